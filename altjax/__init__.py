@@ -1,0 +1,149 @@
+"""Analyse and plan accelerated life tests, on JAX. Call `enable_x64()` first."""
+
+from altjax import datasets, plot, templates
+from altjax._design.acceptance import acceptance_plan
+from altjax._design.certificate import Certificate, certificate
+from altjax._design.compound import compound_linear_plan
+from altjax._design.constraints import MaxDuration, MinAllocation, MinFailures, Region
+from altjax._design.coordinates import Design
+from altjax._design.costs import Costs, Risks, Warranty
+from altjax._design.criteria import AOptimal, COptimal, DOptimal
+from altjax._design.evaluate import evaluate
+from altjax._design.guesses import planning_values
+from altjax._design.information import fisher_information
+from altjax._design.optimize import efficiency, optimize, shortest_test
+from altjax._design.optimum import Optimum
+from altjax._design.report import Report, compare_plans, report
+from altjax._design.scheme import Scheme
+from altjax._design.sensitivity import sensitivity
+from altjax._design.uncertainty import Average, WorstCase
+from altjax._design.units import sample_size, whole_units
+from altjax._experiment.censoring import Inspections, TypeI, TypeII
+from altjax._experiment.data import LifeData
+from altjax._experiment.free import Free
+from altjax._experiment.plan import Plan
+from altjax._experiment.profiles import Constant, PiecewiseLinear, Ramp, Step
+from altjax._inference.checks import common_shape_test, compare_models, relation_test
+from altjax._inference.estimates import Estimate
+from altjax._inference.fit import Fit, fit
+from altjax._inference.likelihood import log_likelihood
+from altjax._inference.simulate import simulate
+from altjax._inference.study import Study, simulation_study
+from altjax._io import read_data
+from altjax._models.custom import CustomModel
+from altjax._models.distributions import (
+    Distribution,
+    Exponential,
+    LogLogistic,
+    Lognormal,
+    MukherjeeIslam,
+    Rayleigh,
+    Weibull,
+)
+from altjax._models.exposure import CumulativeExposure, KhamisHiggins
+from altjax._models.model import Model
+from altjax._models.relations import (
+    AccelerationFactor,
+    Arrhenius,
+    Eyring,
+    GeometricProcess,
+    InversePower,
+    LogLinear,
+    Quadratic,
+    Relation,
+)
+from altjax._models.several import Interaction
+from altjax._models.targets import LogMeanLife, LogQuantile, Reliability
+from altjax._numerics.precision import enable_x64
+from altjax._numerics.status import InputError, SolveError, Status
+from altjax._sweep import grid, sweep, to_frame
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AOptimal",
+    "AccelerationFactor",
+    "Arrhenius",
+    "Average",
+    "COptimal",
+    "Certificate",
+    "Constant",
+    "Costs",
+    "CumulativeExposure",
+    "CustomModel",
+    "DOptimal",
+    "Design",
+    "Distribution",
+    "Estimate",
+    "Exponential",
+    "Eyring",
+    "Fit",
+    "Free",
+    "GeometricProcess",
+    "InputError",
+    "Inspections",
+    "Interaction",
+    "InversePower",
+    "KhamisHiggins",
+    "LifeData",
+    "LogLinear",
+    "LogLogistic",
+    "LogMeanLife",
+    "LogQuantile",
+    "Lognormal",
+    "MaxDuration",
+    "MinAllocation",
+    "MinFailures",
+    "Model",
+    "MukherjeeIslam",
+    "Optimum",
+    "PiecewiseLinear",
+    "Plan",
+    "Quadratic",
+    "Ramp",
+    "Rayleigh",
+    "Region",
+    "Relation",
+    "Reliability",
+    "Report",
+    "Risks",
+    "Scheme",
+    "SolveError",
+    "Status",
+    "Step",
+    "Study",
+    "TypeI",
+    "TypeII",
+    "Warranty",
+    "Weibull",
+    "WorstCase",
+    "acceptance_plan",
+    "certificate",
+    "common_shape_test",
+    "compare_models",
+    "compare_plans",
+    "compound_linear_plan",
+    "datasets",
+    "efficiency",
+    "enable_x64",
+    "evaluate",
+    "fisher_information",
+    "fit",
+    "grid",
+    "log_likelihood",
+    "optimize",
+    "planning_values",
+    "plot",
+    "read_data",
+    "relation_test",
+    "report",
+    "sample_size",
+    "sensitivity",
+    "shortest_test",
+    "simulate",
+    "simulation_study",
+    "sweep",
+    "templates",
+    "to_frame",
+    "whole_units",
+]

@@ -1,0 +1,1 @@
+"""From planning values to tests: information, optimal plans and acceptance sampling."""

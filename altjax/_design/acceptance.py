@@ -1,0 +1,187 @@
+"""Designing a sampling scheme: the plan of least variance, then the sample size."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._design.constraints import MinFailures
+from altjax._design.coordinates import between
+from altjax._design.costs import Costs, Risks
+from altjax._design.course import duration
+from altjax._design.criteria import COptimal
+from altjax._design.evaluate import assess
+from altjax._design.goal import Goal, make_goal
+from altjax._design.lots import Lots, Statistic
+from altjax._design.optimize import make_problem
+from altjax._design.scheme import Scheme, make_scheme
+from altjax._design.search import AbstractAim, LeastLoss, Problem, Solution, search
+from altjax._experiment.free import frees
+from altjax._experiment.plan import Plan
+from altjax._experiment.profiles import as_profile
+from altjax._experiment.segments import AbstractProfile
+from altjax._models.base import AbstractModel, require_model
+from altjax._models.parameters import Params
+from altjax._numerics.compiling import compiled
+from altjax._numerics.precision import require_x64
+from altjax._numerics.pytree import pytree, replace, select
+from altjax._numerics.status import InputError, Status, fail, first_status, has_failed, holds
+
+# Small enough to leave the variance at its least, and large enough for the solver to feel.
+_TIE_BREAK = 3e-4
+
+
+def acceptance_plan(
+    model: AbstractModel,
+    params: Params,
+    template: Any,
+    use_stress: Any,
+    risks: Risks,
+    costs: Costs | None = None,
+    constraints: Any = (),
+    *,
+    joint: bool = False,
+    throw: bool = True,
+) -> Scheme:
+    """A scheme that accepts a lot if mu - k sigma of log life is at least the log of a limit.
+
+    The plan has the least variance of that statistic. Among equally good plans it is the shortest
+    in which each group still expects a failure. n is the least that meets both risks by
+    large-sample theory, or with `costs` the cheapest that does.
+
+    Args:
+        model: Any model whose log life at use stress is location-scale.
+        params: Planning values.
+        template: As for `optimize`, or a complete plan.
+        use_stress: The stress at which the limit on life applies.
+        risks: The agreed risks.
+        costs: If given, n is chosen for the least expected cost.
+        constraints: As for `optimize`.
+        joint: Choose the plan too for cost, which pays when test time is dear.
+        throw: Whether a failed concrete call raises. If not, see the result's `status`.
+    """
+    require_x64()
+    require_model(model)
+    if not isinstance(risks, Risks) or not isinstance(costs, Costs | None):
+        raise InputError("risks must be an aj.Risks, and costs an aj.Costs.")
+    if joint and costs is None:
+        raise InputError("joint=True chooses the plan for cost, so it needs costs=.")
+    model._profile(use_stress)
+    if not isinstance(use_stress, AbstractProfile):
+        use_stress = as_profile(use_stress)._levels()
+    lots = Lots(model, model._params(params), use_stress, risks, costs)
+    goal = make_goal(model, lots.params, COptimal(Statistic(np.float64(0), use_stress)))
+    scheme = design(lots, make_problem(goal, template, constraints), joint)
+    if throw and has_failed(scheme._status):
+        fail(scheme._status, scheme.message)
+    return scheme
+
+
+@pytree
+class _Soonest(AbstractAim):
+    """The least variance, with a slight price on time."""
+
+    price: Any
+    n: Any
+
+    def __call__(self, goal: Goal, losses: Array, plan: Plan, variable: Any) -> tuple[Array, Array]:
+        length = duration(goal.model, goal.centre(), plan, self.n)
+        return losses[0] + self.price * jnp.log(length), jnp.zeros(0)
+
+
+@pytree
+class _Cheapest(AbstractAim):
+    """The least cost over plans, and over real n from `fewest` to `most`, that meets the risks."""
+
+    lots: Lots
+    fewest: Any
+    most: Any
+
+    variable: ClassVar[tuple[float, float]] = (0.0, 1.0)
+
+    def __call__(self, goal: Goal, losses: Array, plan: Plan, variable: Any) -> tuple[Array, Array]:
+        n, variance = between(self.fewest, self.most, variable), jnp.exp(losses[0])
+        spare = jnp.log(n / self.lots.needed(variance)) - 1e-8
+        return jnp.log(self.lots.cost(plan, n, variance) + 1e-30), spare[None]
+
+    def start(self, goal: Goal, losses: Array) -> Array:
+        wanted = jnp.log(1.3 * self.lots.needed(jnp.exp(losses[0])) / self.fewest)
+        return jnp.clip(wanted / (jnp.log(self.most / self.fewest) + 1e-9), 0.0, 1.0)
+
+
+def design(lots: Lots, problem: Problem, joint: bool) -> Scheme:
+    """Each stage is compiled apart, so that the stages which search twice compile once."""
+    k, valid = _constant(lots)
+    goal = problem.goal.local(lots.model, lots.params)
+    goal = replace(goal, criterion=COptimal(Statistic(k, lots.use_stress)))
+    problem = replace(problem, goal=goal)
+    found = _least_variance(lots, problem)
+    plan, variance = found.plan, assess(goal, found.plan)[0]
+    n, cost = _sample_size(lots, plan, variance)
+    if joint and lots.costs is not None:
+        fewest, most = lots.needed(variance), lots.costs.lot_size
+        real = between(fewest, most, search(problem, _Cheapest(lots, fewest, most)).variable)
+        for whole in (jnp.floor(real), jnp.ceil(real)):
+            rival = search(problem, _Cheapest(lots, whole, whole)).plan
+            its_variance = assess(goal, rival)[0]
+            its_n, its_cost = _sample_size(lots, rival, its_variance)
+            better = its_cost < cost * (1 - 1e-9)
+            plan, variance, n, cost = select(
+                better, (rival, its_variance, its_n, its_cost), (plan, variance, n, cost)
+            )
+    status = first_status(
+        (~valid, Status.INVALID_INPUT),
+        (found.status != Status.SUCCESS, found.status),
+        (jnp.isinf(cost), Status.INFEASIBLE),
+    )
+    return make_scheme(lots, problem, joint, plan, k, n, variance, status, found.unmet)
+
+
+@compiled()
+def _constant(lots: Lots) -> tuple[Array, Array]:
+    return lots.constant(), holds(lots.checks())
+
+
+def _least_variance(lots: Lots, problem: Problem) -> Solution:
+    template = problem.template
+    if isinstance(template, Plan):
+        timed = all(scheme._end() is not None for scheme in template._schemes())
+        if not frees(template) or (timed and not frees(template.censoring)):
+            return search(problem, LeastLoss())
+
+    def searched(price: Any, n: Any, floor: Any) -> Solution:
+        constraints = (*problem.constraints, replace(MinFailures(0.0), share=jnp.float64(floor)))
+        aim = _Soonest(jnp.float64(price), jnp.float64(n))
+        found = search(replace(problem, constraints=constraints), aim)
+        return found._replace(unmet=found.unmet[:-1])
+
+    # The very shortest plan of a ridge may have an empty group, and no estimate of the slope.
+    least = searched(0.0, 100.0, 0.0)
+    n = jax.lax.stop_gradient(jnp.ceil(lots.needed(jnp.exp(least.objective))))
+    soonest = searched(_TIE_BREAK, n, 1 / n)
+    lengths = [duration(lots.model, lots.params, found.plan, n) for found in (least, soonest)]
+    equal = soonest.objective - _TIE_BREAK * jnp.log(lengths[1]) < least.objective + 1e-7
+    same = jnp.abs(lengths[1] / lengths[0] - 1) < 1e-3
+    return select(equal & ~same, soonest, least)
+
+
+@compiled()
+def _sample_size(lots: Lots, plan: Plan, variance: Array) -> tuple[Array, Array]:
+    """The whole n that meets the risks at least cost, and that cost: inf if the lot is too small."""
+    lots, plan, variance = jax.lax.stop_gradient((lots, plan, variance))
+    fewest = jnp.ceil(lots.needed(variance))
+    if lots.costs is None:
+        return fewest, jnp.float64(0.0)
+
+    def zoom(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        sizes = jnp.round(jnp.geomspace(state[0], state[1], 256))
+        costs = jax.vmap(lambda n: lots.cost(plan, n, variance))(sizes)
+        best = jnp.argmin(costs)
+        around = sizes[jnp.clip(best + np.array([-1, 1]), 0, 255)] + np.array([-1, 1])
+        return *jnp.clip(around, fewest, most), sizes[best], costs[best]
+
+    most = lots.costs.lot_size
+    *_, n, cost = jax.lax.fori_loop(0, 5, zoom, (fewest, most, fewest, variance))
+    return jnp.where(fewest <= most, n, fewest), jnp.where(fewest <= most, cost, jnp.inf)

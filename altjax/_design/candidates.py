@@ -1,0 +1,71 @@
+"""The points at which a template is screened, and how hard the best of them are polished."""
+
+import functools
+import itertools
+
+import numpy as np
+
+from altjax._design.coordinates import Blocks
+from altjax._numerics.bfgs import Box
+from altjax._numerics.multistart import Effort
+
+_MOST_POINTS = 1024
+
+
+@functools.cache
+def screening(blocks: Blocks, constrained: bool) -> tuple[np.ndarray, Box, Effort]:
+    """Points for a layout of coordinates, the first of them central. They are the same every time."""
+    random = np.random.default_rng(0)
+    bounded = np.concatenate([np.full(size, kind == "bounded") for kind, size in blocks])
+    steps = np.concatenate([np.full(size, kind == "steps") for kind, size in blocks])
+    patterns = max(
+        [len(_step_patterns(size)) for kind, size in blocks if kind == "steps"], default=8
+    )
+    alone = len(blocks) == 1 and steps.all()
+    count = patterns if alone else min(max(4 * patterns, 32 * len(blocks)), _MOST_POINTS)
+
+    columns = []
+    for kind, size in blocks:
+        if kind == "bounded":
+            # Stretched past the bounds and clipped, since many optima lie on them.
+            spread = np.clip(random.permutation(np.linspace(-0.1, 1.1, count - 1)), 0, 1)
+            columns.append(np.append(0.5, spread)[:, None])
+        elif kind == "shares":
+            shares = random.dirichlet(np.full(size, 3.0), count - 1)
+            columns.append(np.vstack([np.full(size, 1 / size), shares]))
+        else:
+            listed = _step_patterns(size)
+            columns.append(listed[np.append(0, 1 + random.permutation(count - 1)) % len(listed)])
+    points = np.hstack(columns)
+
+    alike = np.ones((count, count), bool)
+    for column in points[:, bounded].T:
+        alike &= np.abs(column[:, None] - column[None, :]) < 0.2
+    for column in points[:, steps].T > 0:
+        alike &= column[:, None] == column[None, :]
+    starts = min(4 + 2 * int(bounded.sum()) + int(steps.sum()) // 5, 32)
+    margin = 0.25 if alone and not constrained else np.inf
+    box = Box(np.zeros(len(bounded)), np.where(bounded, 1.0, np.inf))
+    return points, box, Effort(alike, starts, margin)
+
+
+@functools.cache
+def _step_patterns(size: int) -> np.ndarray:
+    """Good step plans use few levels, and each choice of them can be a basin of its own."""
+    last = size - 1
+    pairs = list(itertools.combinations(range(size), 2))
+    if size > 6:
+        some = np.unique(np.linspace(0, last - 1, 48).round().astype(int))
+        pairs = [(i, last) for i in some] + [(0, i) for i in some[4::4]]
+    chosen = [(pair, (share, 1 - share)) for pair in pairs for share in (0.4, 0.75, 0.93)]
+    tops = [pair for pair in pairs if pair[1] == last]
+    chosen += [(pair, shares) for pair in tops for shares in ((0.15, 0.85), (0.985, 0.015))]
+    lower = [(*pair, last) for pair in pairs if pair[1] < last]
+    chosen += [
+        (triple, shares) for triple in lower for shares in ((0.8, 0.14, 0.06), (0.3, 0.6, 0.1))
+    ]
+    points = np.zeros((len(chosen) + 1, size))
+    points[0] = 1 / size
+    for row, (levels, shares) in enumerate(chosen, start=1):
+        points[row, list(levels)] = shares
+    return points

@@ -1,0 +1,148 @@
+"""The equivalence theorem: a proof of how near a constant-stress plan is to the best of all."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from altjax._design.evaluate import assessed
+from altjax._design.goal import Goal, make_goal
+from altjax._design.information import ACCURATE
+from altjax._experiment.free import by_stress
+from altjax._experiment.plan import Plan, require_plan
+from altjax._experiment.profiles import Constant
+from altjax._numerics.precision import scalar
+from altjax._numerics.pytree import pytree, replace, stack, static
+from altjax._numerics.status import InputError, is_traced
+from altjax._results import Table, Tabular, cell
+from altjax._sweep import sweep
+
+_GRID_POINTS = {1: 801, 2: 81, 3: 21, 4: 11}
+
+
+@pytree
+class Certificate(Tabular):
+    """A proven lower bound on a plan's efficiency among all constant-stress plans in a range.
+
+    Attributes:
+        efficiency: The bound: one over the greatest sensitivity.
+        best_stress: Where that is, and so where more units would help most.
+        stress: A grid over the range; a dict of arrays for several stresses.
+        sensitivity: On that grid. It is at most 1 everywhere if and only if the plan is optimal.
+        plan: The plan.
+    """
+
+    efficiency: Any
+    best_stress: Any
+    stress: Any
+    sensitivity: Any
+    plan: Plan
+    _label: str = static()
+
+    def _table(self) -> Table:
+        row = {"efficiency_at_least": self.efficiency, "best_stress": cell(self.best_stress)}
+        note = "No plan with any number of constant levels in the range needs a smaller share of units."
+        return Table.from_rows(f"Certificate for the {self._label}", [row], [note])
+
+
+def certificate(
+    model: Any,
+    params: Any,
+    plan: Plan,
+    criterion: Any,
+    low: Any,
+    high: Any,
+    *,
+    region: Callable[[Any], Any] | None = None,
+    fixed: Any = (),
+    previous: Any = None,
+    n: Any = None,
+) -> Certificate:
+    """Bound a constant-stress plan's efficiency against every plan from stress `low` to `high`.
+
+    For several stresses `low` and `high` are dicts, and `region(stress) >= 0` may cut their box.
+    The other arguments are those of `optimize`, with a built-in criterion.
+    """
+    goal = make_goal(model, params, criterion, fixed, previous, n)
+    require_plan(plan)
+    if not all(isinstance(p, Constant) for p in plan.profiles) or isinstance(plan.censoring, tuple):
+        raise InputError("A certificate needs constant levels that share one censoring scheme.")
+    if goal.worst_case or not goal.criterion._logarithmic or is_traced((goal, plan)):
+        raise InputError(
+            "A certificate needs the C, D or A criterion, at concrete or Average values."
+        )
+    low, high = by_stress(scalar, low, "low"), by_stress(scalar, high, "high")
+    for corner in (low, high):
+        goal.model._review(corner)
+    (lows, structure), highs = jax.tree.flatten(low), jax.tree.leaves(high)
+    if len(lows) not in _GRID_POINTS or not np.all(np.array(lows) < np.array(highs)):
+        raise InputError("low must lie below high, in each of at most four stresses.")
+    assessed(goal, plan)
+
+    def as_stress(points: np.ndarray) -> Any:
+        return jax.tree.unflatten(structure, np.moveaxis(points, -1, 0))
+
+    def curve(points: np.ndarray) -> np.ndarray:
+        flat = points.reshape(-1, len(lows))
+        values = np.array(sweep(Partial(_sensitivity, goal, plan), as_stress(flat)))
+        inside = np.ones(len(flat), bool)
+        if region is not None:
+            inside = (
+                (np.asarray(jax.vmap(region)(as_stress(flat))) >= -1e-9)
+                .reshape(len(flat), -1)
+                .all(1)
+            )
+        if not np.isfinite(values[inside]).all():
+            raise InputError("The model is not finite at some stress from low to high.")
+        return np.where(inside, values, np.nan).reshape(points.shape[:-1])
+
+    axes = np.linspace(lows, highs, _GRID_POINTS[len(lows)])
+    grid = np.stack(np.meshgrid(*axes.T, indexing="ij"), axis=-1)
+    values = curve(grid)
+    if np.isnan(values).all():
+        raise InputError("No stress from low to high lies in the region.")
+    own = np.column_stack(jax.tree.leaves(stack([profile.level for profile in plan.profiles])))
+    peak, where = _highest(curve, grid, values, own, axes)
+    bound = min(1.0, 1 / peak)
+    return Certificate(bound, as_stress(where), as_stress(grid), values, plan, goal.label())
+
+
+def _sensitivity(goal: Goal, plan: Plan, stress: Any) -> Array:
+    """One plus the rate at which efficiency rises as units move to a stress."""
+    profiles = (*plan.profiles, Constant(stress))
+
+    def loss(moved: Array) -> Array:
+        mixed = replace(
+            plan, profiles=profiles, allocation=jnp.append((1 - moved) * plan.allocation, moved)
+        )
+        return goal.average(goal.judge()(mixed, ACCURATE)[0])
+
+    value, slope = jax.jvp(loss, (0.0,), (1.0,))
+    return jnp.where(jnp.isfinite(value), 1 - slope, jnp.nan)
+
+
+def _highest(
+    curve: Callable[[np.ndarray], np.ndarray],
+    grid: np.ndarray,
+    values: np.ndarray,
+    own: np.ndarray,
+    axes: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """Zoom in on the grid's peaks and on the plan's levels: a grid alone would overstate the bound."""
+    from scipy.ndimage import maximum_filter
+
+    filled = np.nan_to_num(values, nan=-np.inf)
+    peaks = (filled == maximum_filter(filled, size=3, mode="nearest")) & np.isfinite(filled)
+    centres = np.vstack([grid[peaks][np.argsort(-filled[peaks])[:16]], own])
+    offsets = np.array(list(itertools.product(np.linspace(-1, 1, 5), repeat=axes.shape[1])))
+    for reach in 2 * 0.6 ** np.arange(28):
+        moves = reach * offsets * (axes[1] - axes[0])
+        trials = np.clip(centres[:, None, :] + moves[None, :, :], axes[0], axes[-1])
+        found = np.nan_to_num(curve(trials), nan=-np.inf)
+        centres = trials[np.arange(len(centres)), found.argmax(axis=1)]
+    return float(found.max()), centres[found.max(axis=1).argmax()]

@@ -1,0 +1,151 @@
+"""Constraints on a plan. Each gives slacks, of which none may be negative."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from altjax._design.course import durations, failing_by_group, failing_by_step
+from altjax._experiment.censoring import Complete
+from altjax._experiment.plan import Plan
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._models.targets import argument_count
+from altjax._numerics.precision import scalar
+from altjax._numerics.pytree import assign, pytree, static
+from altjax._numerics.status import Check, InputError, finite, verify
+
+
+class AbstractConstraint(abc.ABC):
+    _relative: ClassVar[bool] = True
+    """Whether a slack of one is large. If not, the search finds its scale."""
+
+    @abc.abstractmethod
+    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array: ...
+
+    def _checks(self) -> Iterator[Check]:
+        yield from ()
+
+
+class _LeastShare(AbstractConstraint):
+    share: Any
+
+    def _convert(self) -> None:
+        assign(self, share=scalar(self.share, "share"))
+        verify(self._checks())
+
+    def _checks(self) -> Iterator[Check]:
+        ok = (self.share >= 0) & (self.share <= 1)
+        yield ok, f"{type(self).__name__} takes a share of all units, from 0 to 1."
+
+    def _above(self, shares: Array) -> Array:
+        return (shares - self.share) / jax.lax.stop_gradient(jnp.maximum(self.share, 1e-3))
+
+
+@pytree
+class MinFailures(_LeastShare):
+    """At least `share` of all the test's units are expected to fail in each group.
+
+    With `each="step"` the bound holds for every step of every group.
+    """
+
+    share: Any
+    each: str = static(default="group")
+
+    def __post_init__(self) -> None:
+        if self.each not in ("group", "step"):
+            raise InputError(f'each must be "group" or "step", not {self.each!r}.')
+        self._convert()
+
+    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
+        if self.each == "group":
+            return self._above(plan.allocation * failing_by_group(model, params, plan))
+        groups = zip(plan.allocation, failing_by_step(model, params, plan), strict=True)
+        return self._above(jnp.concatenate([share * failing for share, failing in groups]))
+
+
+@pytree
+class MinAllocation(_LeastShare):
+    """Each group gets at least `share` of the units."""
+
+    share: Any
+
+    def __post_init__(self) -> None:
+        self._convert()
+
+    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
+        return self._above(jnp.asarray(plan.allocation))
+
+
+@pytree
+class MaxDuration(AbstractConstraint):
+    """Every group ends by `time`. Under Type II, its end is the quantile at the fraction awaited."""
+
+    time: Any
+
+    def __post_init__(self) -> None:
+        assign(self, time=scalar(self.time, "time"))
+        verify(self._checks())
+
+    def _checks(self) -> Iterator[Check]:
+        yield (self.time > 0) & finite(self.time), "MaxDuration needs a positive, finite time."
+
+    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
+        if any(isinstance(scheme, Complete) for scheme in plan._schemes()):
+            raise InputError("MaxDuration has no meaning without censoring: the test has no end.")
+        return jnp.log(self.time / durations(model, params, plan))
+
+
+@pytree
+class Region(AbstractConstraint):
+    """Every stress of the plan satisfies `function(stress) >= 0`, as for a corner that is cut off."""
+
+    function: Callable[[Any], Any] = static()
+
+    _relative: ClassVar[bool] = False
+
+    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
+        corners = []
+        for (whole, _), end in zip(plan._groups(), durations(model, params, plan), strict=True):
+            profile = whole._segments()
+            corners.append(profile.levels)
+            corners += [] if profile.rates is None else [profile.after(profile.spent(end))]
+        stresses = jax.tree.map(lambda *levels: jnp.concatenate(levels), *corners)
+        return jax.vmap(lambda stress: jnp.asarray(self.function(stress), float))(stresses).ravel()
+
+
+@pytree
+class FunctionConstraint(AbstractConstraint):
+    """The user's function of the plan, or of `(model, params, plan)`."""
+
+    function: Callable[..., Any] = static()
+
+    _relative: ClassVar[bool] = False
+
+    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
+        arguments = (plan,) if argument_count(self.function) == 1 else (model, params, plan)
+        slack = jnp.asarray(self.function(*arguments))
+        if slack.dtype == bool:
+            raise InputError("A constraint returns a number that must be >= 0, not True or False.")
+        return slack.astype(float).ravel()
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", "a function")
+
+
+def as_constraints(constraints: Any) -> tuple[AbstractConstraint, ...]:
+    def converted(item: Any) -> AbstractConstraint:
+        if isinstance(item, AbstractConstraint):
+            return item
+        if isinstance(item, type) or not callable(item) or argument_count(item) not in (1, 3):
+            raise InputError(
+                "A constraint is MinFailures, MinAllocation, MaxDuration, Region, or a function "
+                "that must be >= 0, either of (plan) or of (model, params, plan)."
+            )
+        return FunctionConstraint(item)
+
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    return tuple(converted(item) for item in listed if item is not None)

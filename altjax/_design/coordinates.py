@@ -1,0 +1,241 @@
+"""The map from a box of coordinates to the plans of a template. Bounds are reached exactly."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment import limits
+from altjax._experiment.censoring import AbstractCensoring
+from altjax._experiment.free import frees, is_bare, is_free, number, span
+from altjax._experiment.plan import Plan
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._numerics.pytree import assign, pytree, replace, static
+from altjax._numerics.special import running_sum
+from altjax._numerics.status import Check, InputError
+
+Blocks = tuple[tuple[str, int], ...]
+"""The coordinates in order: ("bounded", 1), ("shares", groups) or ("steps", levels)."""
+
+
+class AbstractTemplate(abc.ABC):
+    """A template that is more than a plan with free numbers."""
+
+    @abc.abstractmethod
+    def _outline(self, model: AbstractModel, params: Params, cursor: "Cursor") -> Plan:
+        """A plan, which may still hold `Free` numbers."""
+
+    def _levels(self) -> list[Any]:
+        """The stresses that are known before any plan is built."""
+        return []
+
+    def _checks(self) -> Iterator[Check]:
+        for free in frees(self):
+            yield from free._checks()
+
+
+@pytree
+class Design(AbstractTemplate):
+    """A template whose numbers are tied: `build(**variables)` returns a plan.
+
+    Each variable is a `Free(low, high)` or a plain number. The plan that `build` returns may hold
+    further `Free` numbers.
+    """
+
+    build: Callable[..., Plan] = static()
+    variables: dict[str, Any]
+
+    def __init__(self, build: Callable[..., Plan], /, **variables: Any) -> None:
+        if not callable(build):
+            raise InputError("Design needs a function that builds a plan from its variables.")
+        assign(self, build=build, variables={k: number(v, k) for k, v in variables.items()})
+
+    def _outline(self, model: AbstractModel, params: Params, cursor: "Cursor") -> Plan:
+        plan = self.build(**cursor.filled(self.variables))
+        if not isinstance(plan, Plan):
+            raise InputError(f"A Design's function must return a Plan, not {type(plan).__name__}.")
+        return plan
+
+
+def require_template(template: Any) -> None:
+    if not isinstance(template, Plan | AbstractTemplate):
+        raise InputError(f"A template is a Plan or a Design, not {type(template).__name__}.")
+
+
+def between(low: Any, high: Any, x: Array) -> Array:
+    """From `low` at 0 to `high` at 1; geometrically if they are positive and far apart."""
+    ratio = jnp.where(low > 0, high / jnp.where(low > 0, low, 1.0), 1.0)
+    bend = jax.lax.stop_gradient(jnp.clip(jnp.log(jnp.maximum(ratio, 1.0)), 1e-3, 25.0))
+    share = jnp.expm1(bend * x) / jnp.expm1(bend)
+    share += jax.lax.stop_gradient(jnp.where(x == 1, 1 - share, 0.0))
+    value = low * (1 - share) + high * share
+    return value + jax.lax.stop_gradient(jnp.clip(value, low, high) - value)
+
+
+class Cursor:
+    """Hands out coordinates in order. Without any, it hands out central ones and notes the layout."""
+
+    def __init__(self, space: "Space", x: Array | None) -> None:
+        self.space, self.x, self.used = space, x, 0
+        self.blocks: list[tuple[str, int]] = []
+        self.gauge: Any = 0.0
+
+    def _next(self, kind: str, size: int) -> Array:
+        self.blocks.append((kind, size))
+        self.used += size
+        limits.enforce(self.used, limits.FREE_VARIABLES, "free variables", "Tie them in a Design.")
+        if self.x is None:
+            return jnp.full(size, 0.5 if kind == "bounded" else 1 / size)
+        return self.x[self.used - size : self.used]
+
+    def between(self, low: Any, high: Any) -> Array:
+        return between(low, high, self._next("bounded", 1)[0])
+
+    def _weights(self, kind: str, size: int) -> Array:
+        """Numbers of which only the ratios matter; `gauge` is least when they sum to one.
+
+        Unlike nested fractions, ratios have no corner at which a better plan is hidden.
+        """
+        weights = self._next(kind, size)
+        self.gauge += (jnp.sum(weights) - 1) ** 2 / 2
+        return weights
+
+    def shares(self, size: int) -> Array:
+        if size == 1:
+            return jnp.ones(1)
+        weights = self._weights("shares", size)
+        return weights / jnp.sum(weights)
+
+    def change_times(self, levels: Any, end: Any) -> Array:
+        """Rising times up to `end`, if there is one.
+
+        Steps are measured in median lives where those are shorter than the test, so the search
+        sees the change times that matter however late the test ends.
+        """
+        size = len(jax.tree.leaves(levels)[0])
+        if size == 1:
+            return jnp.zeros(0)
+        lives = self.space.median_lives(len(self.blocks), levels)[:-1]
+        weights = self._weights("steps", size)
+        if end is None:
+            return running_sum(weights[:-1] * lives) / (weights[-1] + 1e-12)
+        units = jax.lax.stop_gradient(jnp.minimum(lives / end, 1.0))
+        passed = running_sum(weights[:-1] * units)
+        return end * (passed / (passed[-1] + weights[-1]))
+
+    def filled(self, tree: Any) -> Any:
+        """A number, a vector or a dict of them, with each `Free` chosen by itself."""
+        if is_free(tree):
+            return self.between(tree.low, tree.high)
+        if isinstance(tree, dict):
+            return {name: self.filled(tree[name]) for name in sorted(tree)}
+        return jnp.stack(list(map(self.filled, tree))) if isinstance(tree, tuple) else tree
+
+    def rising(self, times: Any, end: Any) -> Any:
+        """Times in order, each within its bounds, after the one before and before those to come."""
+        if not isinstance(times, tuple):
+            return times
+        if end is None and any(map(is_bare, times)):
+            raise InputError(
+                "Without an end time, a single free change time needs Free(low, high)."
+            )
+        lows, highs = span(times, (0.0, 1e300))
+        highs = jax.lax.cummin(jnp.minimum(highs, np.inf if end is None else end), reverse=True)
+        chosen = [jnp.float64(0.0)]
+        for time, low, high in zip(times, lows, highs, strict=True):
+            chosen.append(
+                self.between(jnp.maximum(low, chosen[-1]), high) if is_free(time) else time
+            )
+        return jnp.stack(chosen[1:])
+
+    def allocation(self, shares: Any, groups: int) -> Any:
+        """Shares that sum to one, each within its bounds."""
+        if is_bare(shares):
+            return self.shares(groups)
+        if not isinstance(shares, tuple):
+            return shares
+        lows, highs = span(shares, (0.0, 1.0))
+        free = [index for index, share in enumerate(shares) if is_free(share)]
+        chosen, left = list(shares), 1 - sum(share for share in shares if not is_free(share))
+        if all(is_bare(shares[index]) for index in free):
+            for index, part in zip(free, self.shares(len(free)), strict=True):
+                chosen[index] = left * part
+            return jnp.stack(chosen)
+        for position, index in enumerate(free[:-1]):
+            later = np.array(free[position + 1 :])
+            low = jnp.maximum(lows[index], left - highs[later].sum())
+            chosen[index] = self.between(low, jnp.minimum(highs[index], left - lows[later].sum()))
+            left -= chosen[index]
+        chosen[free[-1]] = jnp.maximum(left, 0.0)
+        return jnp.stack(chosen)
+
+    def _part(self, part: Any, end: Any) -> Any:
+        """A profile or a censoring scheme with its numbers chosen."""
+        if not frees(part):
+            return part
+        names = [field.name for field in dataclasses.fields(part) if field.name != part._ordered]
+        part = replace(part, **{name: self.filled(getattr(part, name)) for name in names})
+        if part._ordered is None:
+            return part
+        times = getattr(part, part._ordered)
+        times = self.change_times(part.levels, end) if is_bare(times) else self.rising(times, end)
+        return replace(part, **{part._ordered: times})
+
+    def _scheme(self, scheme: AbstractCensoring | None, profiles: Any) -> Any:
+        """A free end may not come before a change time that is set."""
+        if scheme is not None and is_free(end := scheme._end()) and scheme._ordered is None:
+            needed = jnp.max(jnp.stack([profile._last_needed() for profile in profiles]))
+            low = jnp.where(needed > end.low, needed, end.low)
+            return replace(scheme, time=self.between(low, end.high))
+        return self._part(scheme, None)
+
+    def plan(self, template: Plan) -> Plan:
+        profiles, censoring = template.profiles, template.censoring
+        if isinstance(censoring, tuple):
+            pairs = zip(censoring, profiles, strict=True)
+            censoring = tuple(self._scheme(scheme, [profile]) for scheme, profile in pairs)
+        else:
+            censoring = self._scheme(censoring, profiles)
+        plan = replace(template, censoring=censoring)
+        return replace(
+            plan,
+            profiles=tuple(
+                self._part(profile, scheme._end()) for profile, scheme in plan._groups()
+            ),
+            allocation=self.allocation(template.allocation, len(profiles)),
+        )
+
+
+class Space:
+    """The plans of a template, by coordinates."""
+
+    def __init__(self, template: Any, model: AbstractModel, params: Params) -> None:
+        self._template, self._model, self._params = template, model, params
+        self._lives: dict[int, Array] = {}
+        self.centre, cursor = self._walk(None)
+        self.blocks: Blocks = tuple(cursor.blocks)
+        self.size = cursor.used
+
+    def _walk(self, x: Array | None) -> tuple[Plan, Cursor]:
+        cursor, plan = Cursor(self, x), self._template
+        if isinstance(plan, AbstractTemplate):
+            plan = plan._outline(self._model, self._params, cursor)
+        return cursor.plan(plan), cursor
+
+    def median_lives(self, block: int, levels: Any) -> Array:
+        """At the levels of the central plan. They only scale coordinates, so need no derivative."""
+        if block not in self._lives:
+            lives = self._model._median_lives(*jax.lax.stop_gradient((self._params, levels)))
+            self._lives[block] = jax.lax.stop_gradient(lives)
+        return self._lives[block]
+
+    def plan(self, x: Array) -> tuple[Plan, Any]:
+        """The plan at a point, and a penalty that is zero at one point of each plan."""
+        plan, cursor = self._walk(x)
+        return plan, cursor.gauge

@@ -1,0 +1,97 @@
+"""How a plan is expected to run: who fails in which step, and how long it takes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.censoring import HORIZON, AbstractCensoring
+from altjax._experiment.plan import Plan
+from altjax._experiment.segments import NEVER, Segments
+from altjax._models.base import AbstractModel
+from altjax._models.nodes import segment_hazards
+from altjax._models.parameters import Params
+from altjax._numerics.compiling import compiled
+from altjax._numerics.pytree import map_alike
+from altjax._numerics.special import shifted
+
+
+def failing_by_step(model: AbstractModel, params: Params, plan: Plan) -> list[Array]:
+    """For each group, the share of its units that fails in each segment of its profile."""
+
+    def shares(profile: Segments, scheme: AbstractCensoring) -> Array:
+        hazards = segment_hazards(model, params, profile, scheme._stop())[2]
+        return -jnp.exp(-shifted(hazards)) * jnp.expm1(shifted(hazards) - hazards)
+
+    return [shares(profile._segments(), scheme) for profile, scheme in plan._groups()]
+
+
+def failing_by_group(model: AbstractModel, params: Params, plan: Plan) -> Array:
+    """The share of each group's own units that fails."""
+    return jnp.stack([jnp.sum(shares) for shares in failing_by_step(model, params, plan)])
+
+
+def durations(model: AbstractModel, params: Params, plan: Plan, n: Any = np.inf) -> Array:
+    """How long each group runs: its end time, or the quantile at the fraction awaited.
+
+    The last of a group's units fails at a cumulative hazard near their harmonic number, which
+    gives a test without censoring a duration once `n` is known.
+    """
+
+    def duration(group: tuple[Segments, AbstractCensoring, Array]) -> Array:
+        profile, scheme, share = group
+        if (end := scheme._end()) is not None:
+            return end
+        last = np.euler_gamma + jnp.log(jnp.maximum(share * jnp.minimum(n, 1e300), 1.0) + 0.5)
+        return model._time_at(params, jnp.minimum(scheme._stop()[1], last), profile)
+
+    groups = zip(plan._groups(), plan.allocation, strict=True)
+    return map_alike(duration, [(p._segments(), scheme, share) for (p, scheme), share in groups])
+
+
+def duration(model: AbstractModel, params: Params, plan: Plan, n: Any = np.inf) -> Array:
+    """How long the slowest group that has units runs."""
+    return jnp.max(jnp.where(plan.allocation > 0, durations(model, params, plan, n), 0.0))
+
+
+@compiled()
+def _outline(model: AbstractModel, params: Params, plan: Plan) -> list[dict[str, Any]]:
+    groups = []
+    failing, lengths = failing_by_step(model, params, plan), durations(model, params, plan)
+    for (whole, scheme), shares, length in zip(plan._groups(), failing, lengths, strict=True):
+        profile, (end, limit) = whole._segments(), scheme._stop()
+        ends = profile.ends(jnp.where(limit < HORIZON, length, end))
+        groups.append(
+            {
+                "first": profile.levels,
+                "last": profile.after(ends - shifted(ends)),
+                "start": shifted(ends),
+                "end": ends,
+                "failing": shares,
+                "hazard": segment_hazards(model, params, profile, (end, HORIZON))[2],
+                "duration": length,
+            }
+        )
+    return groups
+
+
+def used_steps(model: AbstractModel, params: Params, plan: Plan) -> list[dict[str, Any]]:
+    """A record of each segment in which units spend time, for tables and plots."""
+    steps = []
+    for index, group in enumerate(jax.device_get(_outline(model, params, plan))):
+        length, hazards = group.pop("duration"), np.append(0.0, group.pop("hazard"))
+        for position in np.flatnonzero(group["end"] > group["start"]):
+            step = jax.tree.map(lambda values, at=position: float(values[at]), group)
+            step |= {"group": index, "share": float(plan.allocation[index]), "duration": length}
+            step["hazards"] = hazards[position : position + 2]
+            step["level"] = model._format(step["first"])
+            endless = step["end"] >= NEVER
+            if step["last"] != step["first"]:
+                step["level"] += " onwards" if endless else f" to {model._format(step['last'])}"
+            elif isinstance(step["first"], float) and step["level"] == f"{step['first']:.6g}":
+                step["level"] = step["first"]
+            if step["share"] > 0:
+                steps.append(step | {"end": np.inf if endless else step["end"]})
+    return steps

@@ -1,0 +1,191 @@
+"""Design criteria. Each gives a loss, which is lower for a better plan."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from altjax._experiment.plan import Plan
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._models.targets import AbstractTarget, argument_count, as_target
+from altjax._numerics.linalg import generalised_inverse
+from altjax._numerics.pytree import assign, map_alike, pytree, static
+from altjax._numerics.status import InputError
+
+Loss = Callable[[Array, Plan], Array]
+"""A loss as a function of the information and its plan; inf if the plan cannot serve."""
+
+# Past this, the "information" is only that of the sliver that keeps an empty first step smooth.
+_MOST_VARIANCE = 1e35
+
+
+class AbstractCriterion(abc.ABC):
+    """The loss of a built-in criterion is a log, such that halving the units adds log 2."""
+
+    _logarithmic: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+        """For information about `names`. What does not depend on the plan is done here, once."""
+
+    @abc.abstractmethod
+    def _label(self, model: AbstractModel) -> str: ...
+
+    def _value(self, loss: Array, parameters: int) -> Array:
+        return jnp.exp(loss)
+
+    def _loss_of_value(self, value: Array, parameters: int) -> Array:
+        return jnp.log(value)
+
+    def _average(self, losses: Array, weights: Array) -> Array:
+        return jnp.log(jnp.sum(weights * jnp.exp(losses)))
+
+    def _targets(self) -> Sequence[AbstractTarget]:
+        return ()
+
+
+def _log_variance(variance: Array, estimable: Array) -> Array:
+    usable = estimable & (variance < _MOST_VARIANCE)
+    return jnp.where(usable | jnp.isnan(variance), jnp.log(variance), jnp.inf)
+
+
+@pytree
+class COptimal(AbstractCriterion):
+    """n times the variance of a target's estimate, minimised. A list of targets is averaged."""
+
+    target: Any
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.target, list | tuple):
+            assign(self, target=as_target(self.target))
+        elif self.target:
+            assign(self, target=tuple(map(as_target, self.target)))
+        else:
+            raise InputError("COptimal needs at least one target.")
+
+    def _targets(self) -> Sequence[AbstractTarget]:
+        return self.target if isinstance(self.target, tuple) else (self.target,)
+
+    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+        def gradient(target: AbstractTarget) -> Array:
+            value, slopes = jax.value_and_grad(lambda params: target(model, params))(dict(params))
+            return jnp.where(jnp.isfinite(value), jnp.stack([slopes[k] for k in names]), jnp.nan)
+
+        targets = self._targets()
+        slopes = map_alike(gradient, targets) if jax.tree.leaves(targets[1:]) else None
+        slopes = jnp.stack(list(map(gradient, targets))) if slopes is None else slopes
+
+        def loss(information: Array, plan: Plan) -> Array:
+            inverse = generalised_inverse(information)[0]
+            solved = jnp.sum(inverse[None, :, :] * slopes[:, None, :], axis=2)
+            variance = jnp.sum(solved * slopes) / len(slopes)
+            # A singular plan still serves if the target lies within what it does estimate.
+            missed = slopes - jnp.sum(information[None, :, :] * solved[:, None, :], axis=2)
+            small = missed**2 <= 1e-18 * variance * jnp.diagonal(information)[None, :]
+            return _log_variance(variance, jnp.all(small | (jnp.diagonal(inverse) > 0)[None, :]))
+
+        return loss
+
+    def _label(self, model: AbstractModel) -> str:
+        first, *others = self._targets()
+        if others:
+            return f"mean n * variance of {len(others) + 1} targets"
+        return f"n * variance of {first._label(model)}"
+
+
+@pytree
+class DOptimal(AbstractCriterion):
+    """The determinant of one unit's information, maximised."""
+
+    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+        return lambda information, _: -generalised_inverse(information)[1] / len(names)
+
+    def _value(self, loss: Array, parameters: int) -> Array:
+        return jnp.exp(-parameters * loss)
+
+    def _loss_of_value(self, value: Array, parameters: int) -> Array:
+        return -jnp.log(value) / parameters
+
+    def _average(self, losses: Array, weights: Array) -> Array:
+        return jnp.sum(weights * losses)
+
+    def _label(self, model: AbstractModel) -> str:
+        return "determinant of the information"
+
+
+@pytree
+class AOptimal(AbstractCriterion):
+    """The trace of the inverse of one unit's information, minimised."""
+
+    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+        def loss(information: Array, plan: Plan) -> Array:
+            variances = jnp.diagonal(generalised_inverse(information)[0])
+            return _log_variance(jnp.sum(variances), jnp.all(variances > 0))
+
+        return loss
+
+    def _label(self, model: AbstractModel) -> str:
+        return "trace of the inverse information"
+
+
+@pytree
+class FunctionCriterion(AbstractCriterion):
+    """The user's function of the information, or of `(model, params, plan)`. It may be negative."""
+
+    function: Callable[..., Any] = static()
+
+    _logarithmic: ClassVar[bool] = False
+
+    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+        def loss(information: Array, plan: Plan) -> Array:
+            of_matrix = argument_count(self.function) == 1
+            value = self.function(information) if of_matrix else self.function(model, params, plan)
+            if jnp.size(value) != 1:
+                raise InputError(f"A criterion must return one number, not {jnp.shape(value)}.")
+            value = jnp.asarray(value, jnp.float64).reshape(())
+            if not of_matrix:
+                return jnp.where(jnp.isfinite(value), value, jnp.inf)
+            # The inverse of a singular matrix is rounding noise of either sign, not a bargain.
+            full_rank = generalised_inverse(jax.lax.stop_gradient(information))[1] > -jnp.inf
+            return jnp.where(jnp.isfinite(value) & full_rank, value, jnp.inf)
+
+        return loss
+
+    def _value(self, loss: Array, parameters: int) -> Array:
+        return loss
+
+    def _loss_of_value(self, value: Array, parameters: int) -> Array:
+        return value
+
+    def _average(self, losses: Array, weights: Array) -> Array:
+        return jnp.sum(weights * losses)
+
+    def _label(self, model: AbstractModel) -> str:
+        name = getattr(self.function, "__name__", "<lambda>")
+        return "criterion" if name == "<lambda>" else name
+
+
+def as_criterion(criterion: Any) -> AbstractCriterion:
+    if isinstance(criterion, AbstractCriterion):
+        return criterion
+    if isinstance(criterion, AbstractTarget):
+        raise InputError("That is a target, not a criterion: write aj.COptimal(target).")
+    if (
+        isinstance(criterion, type)
+        or not callable(criterion)
+        or argument_count(criterion) not in (1, 3)
+    ):
+        raise InputError(
+            "A criterion is COptimal(target), DOptimal(), AOptimal(), or a function to minimise, "
+            "either of (information) or of (model, params, plan)."
+        )
+    return FunctionCriterion(criterion)
+
+
+def variance_criterion(target: Any) -> COptimal:
+    """A C criterion from itself or from its target."""
+    return target if isinstance(target, COptimal) else COptimal(target)

@@ -1,0 +1,65 @@
+"""Planning values from guessed fractions failing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.data import LifeData
+from altjax._inference.maximum import free_names, maximise
+from altjax._inference.residuals import hazards_at
+from altjax._models.base import AbstractModel, require_model
+from altjax._numerics.precision import floats, require_x64
+from altjax._numerics.status import InputError, NoAnswerError, is_traced, nan_unless, verify
+
+
+def planning_values(
+    model: AbstractModel, time: Any, failing: Sequence[tuple[Any, Any]], **known: Any
+) -> dict[str, Array]:
+    """The parameters under which guessed fractions fail by a time.
+
+    Args:
+        model: Any model.
+        time: The time by which they fail; or one time for each guess.
+        failing: Pairs of a stress and the fraction failing there, one for each unknown parameter.
+        **known: The other parameters by name, such as `shape=1.67`.
+    """
+    require_x64()
+    require_model(model)
+    known = model._params(known, "the known values", complete=False)
+    unknown = free_names(model, known)
+    if len(failing) != len(unknown) or any(len(pair) != 2 for pair in failing):
+        raise InputError(
+            f"{len(unknown)} unknown parameters ({', '.join(unknown)}) need as many pairs of "
+            f"(stress, fraction), not {len(failing)}. Give known parameters by name."
+        )
+    if not unknown:
+        return known
+    profiles = [model._profile(stress) for stress, _ in failing]
+    fractions, times = floats([p for _, p in failing], "failing"), floats(time, "time")
+    if times.shape not in ((), fractions.shape):
+        raise InputError("time must be one number, or one for each pair of failing.")
+    times = times + np.zeros(len(unknown))
+    verify([((fractions > 0) & (fractions < 1), "Each fraction failing must lie between 0 and 1.")])
+    verify([(times > 0, "time must be positive."), *model._param_checks(known)])
+
+    # The fit to a large test in which exactly these fractions fail matches them.
+    data = LifeData.from_intervals(
+        jnp.concatenate([0 * times, times]),
+        jnp.concatenate([times, jnp.full(len(times), jnp.inf)]),
+        stress=profiles,
+        group=np.tile(np.arange(len(times)), 2),
+        weight=1e3 / jnp.concatenate([1 - fractions, fractions]),
+    )
+    found = maximise(model, data, {}, known)
+    hazards = hazards_at(model, found.params, data, jnp.concatenate([times, times]))[: len(times)]
+    matched = jnp.all(jnp.abs(jax.lax.stop_gradient(hazards / jnp.log1p(-fractions)) + 1) < 1e-6)
+    if not is_traced(matched) and not matched:
+        raise NoAnswerError(
+            f"These guesses do not determine {', '.join(unknown)}. Guess at different stresses "
+            "within the relation's domain, and give the shape by name, or guess at two times."
+        )
+    return nan_unless(matched, {name: found.params[name] for name in model.parameter_names})

@@ -1,0 +1,106 @@
+"""Large-sample theory of sentencing lots by mu - k sigma of log life at use stress."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._design.costs import Costs, Risks
+from altjax._design.course import duration
+from altjax._experiment.plan import Plan
+from altjax._experiment.profiles import as_profile
+from altjax._experiment.segments import Segments
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._models.targets import AbstractTarget, describe_stress
+from altjax._numerics.pytree import pytree
+from altjax._numerics.special import normal_quantile
+from altjax._numerics.status import Check
+
+
+@pytree
+class Statistic(AbstractTarget):
+    """mu - k sigma."""
+
+    k: Any
+    stress: Any
+
+    def __call__(self, model: AbstractModel, params: Params) -> Array:
+        location, spread = model._location_spread(params, as_profile(self.stress)._segments())
+        return location - self.k * spread
+
+    def _label(self, model: AbstractModel) -> str:
+        return f"mu - k sigma of log life {describe_stress(model, self.stress)}"
+
+
+@pytree
+class Lots:
+    """Lots of a product. One with the fraction p nonconforming has the limit at its p quantile."""
+
+    model: AbstractModel
+    params: Params
+    use_stress: Any
+    risks: Risks
+    costs: Costs | None
+
+    @property
+    def use(self) -> Segments:
+        return as_profile(self.use_stress)._segments()
+
+    def log_limit(self, p: Any) -> Array:
+        return jnp.log(jnp.vectorize(lambda p: self.model._quantile(self.params, p, self.use))(p))
+
+    def _agreed(self) -> tuple[Array, Array, Array]:
+        """The standardised limits of good and bad lots, the risks' normal quantiles, and sigma."""
+        location, spread = self.model._location_spread(self.params, self.use)
+        risks = self.risks
+        limits = self.log_limit(jnp.stack([risks.acceptable, risks.rejectable]))
+        normal = normal_quantile(jnp.stack([risks.producer, 1 - risks.consumer]))
+        return (limits - location) / spread, normal, spread
+
+    def constant(self) -> Array:
+        """The acceptability constant k at which both risks are met by the same n."""
+        z, w, _ = self._agreed()
+        return (w[1] * z[0] - w[0] * z[1]) / (w[0] - w[1])
+
+    def needed(self, variance: Array) -> Array:
+        """The n, not yet whole, that meets both risks."""
+        z, w, spread = self._agreed()
+        return ((w[0] - w[1]) / (z[0] - z[1]) / spread) ** 2 * variance
+
+    def accepted(self, p: Any, k: Any, n: Any, variance: Array) -> Array:
+        margin = Statistic(k, self.use_stress)(self.model, self.params) - self.log_limit(p)
+        return jax.scipy.special.ndtr(margin * jnp.sqrt(n / variance))
+
+    def cost_parts(self, plan: Plan, n: Any, accepted: Array) -> dict[str, Array]:
+        assert self.costs is not None
+        per_item = self.costs._per_item(self.model, self.params, self.use)
+        return self.costs._parts(n, duration(self.model, self.params, plan, n), accepted, per_item)
+
+    def cost(self, plan: Plan, n: Any, variance: Array) -> Any:
+        accepted = self.accepted(self.risks.acceptable, self.constant(), n, variance)
+        return sum(self.cost_parts(plan, n, accepted).values())
+
+    def checks(self) -> Iterator[Check]:
+        model, params = self.model, self.params
+        yield from self.risks._checks()
+        yield from () if self.costs is None else self.costs._checks()
+        yield from model._param_checks(params)
+        yield from model._stress_checks(params, self.use, 0.0)
+        if model._built_in and self.use.is_constant:
+            return
+
+        def form(working: Array) -> Array:
+            moved = model._from_working(working, model.parameter_names)
+            fractions = np.array([0.002, 0.05, 0.3, 0.6, 0.95])
+            logs = jnp.log(jax.vmap(lambda p: model._quantile(moved, p, self.use))(fractions))
+            return (logs - logs[0]) / (logs[-1] - logs[0])
+
+        yield (
+            jnp.abs(jax.jacfwd(form)(model._to_working(params, model.parameter_names))) < 1e-6,
+            "Acceptance sampling needs log life at use stress to be location-scale, but a parameter "
+            "of this model changes its form. Build that parameter's value into the model.",
+        )

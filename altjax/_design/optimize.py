@@ -1,0 +1,133 @@
+"""Optimal plans, and the efficiency of any plan against them."""
+
+from typing import Any
+
+from jax import Array
+
+from altjax._design.constraints import as_constraints
+from altjax._design.coordinates import require_template
+from altjax._design.evaluate import assessed
+from altjax._design.goal import Goal, make_goal
+from altjax._design.optimum import Optimum, Shortest, solve
+from altjax._design.search import Problem, best_of_each_draw
+from altjax._experiment.free import frees
+from altjax._experiment.plan import Plan
+from altjax._numerics.precision import scalar, whole_number
+from altjax._numerics.status import InputError, fail, finite, has_failed, verify
+
+
+def optimize(
+    model: Any,
+    params: Any,
+    template: Any,
+    criterion: Any,
+    constraints: Any = (),
+    optimizer: Any = None,
+    *,
+    fixed: Any = (),
+    previous: Any = None,
+    n: Any = None,
+    starts: int | None = None,
+    throw: bool = True,
+) -> Optimum:
+    """The best plan of a template. Its value and its numbers are differentiable.
+
+    Args:
+        model: A model, or a list of rival models.
+        params: Planning values, or `Average` or `WorstCase` of draws of them.
+        template: A `Plan` with `Free` numbers, a `Design`, or one of `aj.templates`.
+        criterion: `COptimal(target)`, `DOptimal()`, `AOptimal()`, or a function to minimise, either
+            of one unit's information matrix or of `(model, params, plan)`.
+        constraints: `MinFailures`, `MinAllocation`, `MaxDuration`, `Region`, or functions that must
+            be >= 0, either of the plan or of `(model, params, plan)`.
+        optimizer: An optax transformation, to run from each start before the built-in solver
+            finishes. It works on coordinates that lie between 0 and 1.
+        fixed: Names of parameters that are known, and need not be estimated.
+        previous: The fit, or the total information matrix, of a test already run.
+        n: With `previous`, the number of units still to be tested.
+        starts: How many screened points to polish, if not the default for the template.
+        throw: Whether a failed concrete call raises. If not, see the result's `status`.
+    """
+    goal = make_goal(model, params, criterion, fixed, previous, n)
+    return _finished(make_problem(goal, template, constraints, optimizer, starts), None, throw)
+
+
+def shortest_test(
+    model: Any,
+    params: Any,
+    template: Any,
+    criterion: Any,
+    value: Any,
+    constraints: Any = (),
+    optimizer: Any = None,
+    *,
+    fixed: Any = (),
+    previous: Any = None,
+    n: Any = None,
+    starts: int | None = None,
+    throw: bool = True,
+) -> Optimum:
+    """The plan that ends earliest among those whose criterion is as good as `value`.
+
+    The template needs a free end, such as `TypeI(Free(low, high))`. The rest is as for `optimize`.
+    """
+    goal = make_goal(model, params, criterion, fixed, previous, n)
+    problem = make_problem(goal, template, constraints, optimizer, starts)
+    if goal.worst_case:
+        raise InputError("shortest_test takes planning values or their Average, not a WorstCase.")
+    if isinstance(template, Plan) and not frees(template.censoring):
+        raise InputError("shortest_test needs a free end: censoring=aj.TypeI(aj.Free(low, high)).")
+    value = scalar(value, "value")
+    if throw and goal.criterion._logarithmic:
+        verify([((value > 0) & finite(value), "value must be positive and finite.")])
+    return _finished(problem, Shortest(value), throw)
+
+
+def efficiency(
+    model: Any,
+    params: Any,
+    plan: Plan,
+    reference: Any,
+    criterion: Any,
+    constraints: Any = (),
+    *,
+    fixed: Any = (),
+    previous: Any = None,
+    n: Any = None,
+) -> Array:
+    """The share of `plan`'s units with which `reference` would do as well.
+
+    `reference` is another plan, or a template, which stands for its best plan. With `WorstCase` in
+    place of `params` it is the least efficiency over the draws.
+    """
+    goal = make_goal(model, params, criterion, fixed, previous, n)
+    own = assessed(goal, plan)[1]
+    if isinstance(reference, Plan) and not frees(reference):
+        other = assessed(goal, reference)[1]
+    elif goal.worst_case:
+        other, status = best_of_each_draw(make_problem(goal, reference, constraints))
+        if has_failed(status):
+            fail(status)
+    else:
+        other = assessed(
+            goal, _finished(make_problem(goal, reference, constraints), None, True).plan
+        )[1]
+    return goal.efficiency(own, other)
+
+
+def make_problem(
+    goal: Goal, template: Any, constraints: Any, optimizer: Any = None, starts: Any = None
+) -> Problem:
+    require_template(template)
+    goal.review(template)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError("optimizer must be an optax transformation, such as optax.adam(0.02).")
+    starts = None if starts is None else whole_number(starts, "starts")
+    return Problem(goal, template, as_constraints(constraints), optimizer, starts)
+
+
+def _finished(problem: Problem, shortest: Shortest | None, throw: bool) -> Optimum:
+    best = solve(problem, shortest)
+    if throw and has_failed(best._status):
+        fail(best._status, best.message)
+    return best

@@ -1,0 +1,200 @@
+"""What to expect of a plan with n units, alone or beside others."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from altjax._design.course import used_steps
+from altjax._design.criteria import variance_criterion
+from altjax._design.evaluate import assessed
+from altjax._design.goal import make_goal
+from altjax._design.search import Problem
+from altjax._design.units import best_units
+from altjax._experiment.plan import Plan
+from altjax._inference.intervals import level_check
+from altjax._inference.simulate import sized
+from altjax._inference.study import simulation_study
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._models.targets import Reliability
+from altjax._models.validity import review_plan
+from altjax._numerics.precision import scalar
+from altjax._numerics.pytree import pytree, static
+from altjax._numerics.quadrature import tanh_sinh
+from altjax._numerics.status import InputError, is_traced, verify
+from altjax._results import Table, Tabular, cell
+
+FEW_FAILURES = 20
+"""Expected failures in a whole test below which large-sample theory is doubtful."""
+
+
+@pytree
+class Report(Tabular):
+    """A plan at a sample size. Its table has a row for each step that is used.
+
+    Attributes:
+        units: Whole units in each group.
+        expected_failures: In each row of the table.
+        chance_of_none: That a row sees no failure.
+        duration: The expected time until the slowest group has its last awaited failure, or ends.
+        stderr: The large-sample standard error of the target.
+        precision: For a log life, the factor from its estimate to either bound.
+        warnings: Reasons to doubt large-sample theory.
+    """
+
+    units: Any
+    expected_failures: Any
+    chance_of_none: Any
+    duration: Any
+    stderr: Any
+    precision: Any
+    warnings: tuple[str, ...] = static()
+    _shown_table: Table = static()
+
+    def _table(self) -> Table:
+        return self._shown_table
+
+
+def report(
+    model: AbstractModel,
+    params: Params,
+    plan: Plan,
+    target: Any,
+    n: Any,
+    *,
+    level: Any = 0.95,
+    fixed: Any = (),
+) -> Report:
+    """Units, failures, duration and precision of a plan with `n` units, or a list by group."""
+    from scipy.special import ndtri
+
+    params = review_plan(model, params, plan)
+    if is_traced((params, plan, n)):
+        raise InputError("A report needs concrete values. In a sweep, use aj.evaluate.")
+    verify([level_check(level := scalar(level, "level"))])
+    goal = make_goal(model, params, variance_criterion(target), fixed)
+    assessed(goal, plan)
+    units = n if np.ndim(n) else best_units(Problem(goal, plan, ()), plan, n, keep_shares=True)
+    plan, size = sized(plan, np.asarray(units))
+    units = np.asarray(units, int)
+    stderr = float(np.sqrt(assessed(goal, plan)[0] / size))
+    of_life = not isinstance(goal.criterion._targets()[0], Reliability)
+    precision = float(np.exp(min(ndtri((1 + level) / 2) * stderr, 700))) if of_life else np.nan
+
+    schemes, rows = plan._schemes(), []
+    for step in used_steps(model, params, plan):
+        own = int(units[step["group"]])
+        rows.append(
+            {"group": step["group"], "units": own}
+            | {name: step[name] for name in ("level", "start", "end")}
+            | _failures(step["hazards"], own, int(schemes[step["group"]]._awaited(own)))
+        )
+    length = max(
+        _expected_duration(model, params, plan, g, units[g]) for g in np.flatnonzero(units)
+    )
+    warnings = _doubts(rows)
+    notes = [
+        f"Expected duration {cell(length)}. Standard error of the "
+        f"{goal.criterion._label(model).removeprefix('n * variance of ')}: {cell(stderr)}.",
+        *([f"Its {100 * level:g}% bounds are a factor {precision:.4g} either way."] * of_life),
+        *(f"Warning: {warning}" for warning in warnings),
+    ]
+    table = Table.from_rows(f"A test of {size} units: {model._label()}", rows, notes)
+    figures = table["expected_failures"], table["chance_of_none"], length, stderr, precision
+    return Report(units, *figures, tuple(warnings), table)
+
+
+def _failures(hazards: np.ndarray, units: int, awaited: int) -> dict[str, float]:
+    """Exactly, from the binomial counts of failures by a step's start and by its end."""
+    from scipy.special import bdtrc
+
+    counts = np.arange(awaited)
+    more_before, more_after = (bdtrc(counts, units, -np.expm1(-hazard)) for hazard in hazards)
+    exactly_before = -np.diff(more_before, prepend=1.0)
+    none_inside = np.exp((hazards[0] - hazards[1]) * (units - counts))
+    return {
+        "expected_failures": float(np.sum(more_after - more_before)),
+        "chance_of_none": float(more_before[-1] + exactly_before @ none_inside),
+    }
+
+
+def _expected_duration(
+    model: AbstractModel, params: Params, plan: Plan, group: int, units: int
+) -> float:
+    """The mean of the last awaited failure's time, cut off at the group's end."""
+    from scipy.special import betainc, betaincinv
+
+    profile, scheme = plan._groups()[group]
+    awaited, end = int(scheme._awaited(units)), scheme._end()
+    if scheme._inspections() is not None:
+        return float(end)
+    order = awaited, units - awaited + 1
+    failed = 1.0 if end is None else -np.expm1(model.log_survival(params, end, profile))
+    early, (nodes, weights) = betainc(*order, failed), tanh_sinh(60)
+    fractions = np.clip(betaincinv(*order, early * nodes), 1e-300, 1 - 1e-16)
+    times = np.asarray(model.quantile(params, fractions, profile))
+    return float(early * weights @ times + (0.0 if end is None else (1 - early) * end))
+
+
+def _doubts(rows: list[dict[str, Any]]) -> list[str]:
+    total = sum(row["expected_failures"] for row in rows)
+    doubts = [f"only {total:.3g} failures are expected in all"] if total < FEW_FAILURES else []
+    doubts += [
+        f"level {cell(row['level'])} expects {row['expected_failures']:.3g} failures, and sees "
+        f"none with chance {row['chance_of_none']:.2g}"
+        for row in rows
+        if row["expected_failures"] < 4 - 1e-9
+    ]
+    return [
+        f"{doubt}, so large-sample theory is doubtful. Check by simulation." for doubt in doubts
+    ]
+
+
+def compare_plans(
+    model: AbstractModel,
+    params: Params,
+    plans: Mapping[str, Plan] | Sequence[Plan],
+    target: Any,
+    n: int,
+    *,
+    key: Array | None = None,
+    replications: int = 1000,
+    level: Any = 0.95,
+    fixed: Sequence[str] = (),
+) -> Table:
+    """Plans side by side with `n` units each. With a `key`, each is also simulated and fitted."""
+    named = plans if isinstance(plans, Mapping) else {f"plan {i}": p for i, p in enumerate(plans)}
+    targets = variance_criterion(target)._targets()
+    if not named or len(targets) > 1:
+        raise InputError("compare_plans needs at least one plan, and one target.")
+    rows: list[dict[str, Any]] = []
+    notes = ["Efficiency is against the best plan of this table."]
+    for index, (name, plan) in enumerate(named.items()):
+        own = report(model, params, plan, target, n, level=level, fixed=fixed)
+        rows.append(
+            {"plan": str(name), "units": " + ".join(map(str, own.units))}
+            | {"failures": own.expected_failures.sum(), "chance_of_none": own.chance_of_none.max()}
+            | {figure: getattr(own, figure) for figure in ("duration", "stderr", "precision")}
+            | {"efficiency": None}
+        )
+        notes += [f"{name}: large-sample theory is doubtful; see aj.report."] * bool(own.warnings)
+        if key is not None:
+            study = simulation_study(
+                jax.random.fold_in(key, index),
+                *(model, params, plan, own.units, replications),
+                targets=targets[0],
+                level=level,
+                fixed=fixed,
+            )
+            rows[-1] |= {
+                "simulated_rmse": float(study.mse["target"]) ** 0.5,
+                "coverage": float(study.coverage["target"]),
+                "failed_fits": int(study.failed),
+            }
+    for row in rows:
+        row["efficiency"] = (min(other["stderr"] for other in rows) / row["stderr"]) ** 2
+    title = f"Plans with {n} units, for the {targets[0]._label(model)}"
+    return Table.from_rows(title, rows, notes)

@@ -1,0 +1,271 @@
+"""A sampling scheme: its figures, its decisions, and the risks that it really runs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._design import trials
+from altjax._design.course import duration, failing_by_group
+from altjax._design.criteria import COptimal
+from altjax._design.evaluate import assess
+from altjax._design.lots import Lots, Statistic
+from altjax._design.optimum import plan_rows, why_unsolved
+from altjax._design.search import Problem
+from altjax._design.units import exchange
+from altjax._experiment.plan import Plan, rounded_units
+from altjax._inference.fit import Fit
+from altjax._models.targets import describe_stress
+from altjax._numerics.compiling import compiled
+from altjax._numerics.precision import floats, scalar
+from altjax._numerics.pytree import pytree, replace, static
+from altjax._numerics.status import (
+    InputError,
+    Status,
+    fail,
+    finite,
+    first_problem,
+    has_failed,
+    nan_unless,
+    verify,
+)
+from altjax._results import Outcome, Table, Tabular, cell
+
+# Bounds on a far quantile need many more failures than a fit does before theory holds.
+_FEW_FAILURES = 100
+
+
+@pytree
+class Decision(Tabular):
+    """Whether to `accept` a lot: the `statistic` mu - k sigma, and its `margin` over log(limit).
+
+    A test without a finite estimate rejects the lot, with NaN for both figures.
+    """
+
+    accept: Any
+    statistic: Array
+    margin: Array
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.accept)
+
+    def _table(self) -> Table:
+        notes = ["The test has no finite estimate."] if np.isnan(self.statistic) else []
+        return Table.from_rows(
+            f"{'Accept' if self.accept else 'Reject'} the lot", [self._summary()], notes
+        )
+
+
+@pytree
+class Scheme(Outcome):
+    """How many units of a lot to test, how, and what result accepts the lot.
+
+    Attributes:
+        k: The acceptability constant.
+        variance: n times the variance of mu - k sigma.
+        n: Units to test; 0 if the design failed.
+        units: Whole units in each group.
+        failures: The failures to wait for in each group: all its units, unless it is Type II.
+        expected_failures: In each group.
+        plan: The test.
+        duration: The expected duration of the slowest group.
+        expected_cost: Of a good lot; None without costs.
+        cost_parts: That cost by `units`, `time`, `warranty` and `rejection`.
+    """
+
+    k: Array
+    variance: Array
+    n: Array
+    units: Array
+    failures: Array
+    expected_failures: Array
+    plan: Plan
+    duration: Array
+    expected_cost: Array | None
+    cost_parts: dict[str, Array] | None
+    _status: Array
+    _unmet: Array
+    _needed: Array
+    _lots: Lots
+    _problem: Problem
+    _simulated: Any
+    _joint: bool = static()
+
+    @property
+    def message(self) -> str:
+        """What the status of a single result means, and what to do about it."""
+        lots = self._lots
+        if not self.converged and (cause := first_problem(lots.checks())):
+            return cause
+        if lots.costs is not None and self._needed > lots.costs.lot_size:
+            return (
+                f"The lot is too small: the risks need {int(self._needed)} units, but lot_size is "
+                f"{int(lots.costs.lot_size)}. Relax the risks, or let more of the tested units fail."
+            )
+        return why_unsolved(self._problem, self.status, self._unmet, None)
+
+    def acceptance_probability(self, p: Any) -> Array:
+        """The chance of accepting a lot with the fraction `p` nonconforming, which may be an array.
+
+        It is by large-sample theory, or by simulation once the scheme is calibrated.
+        """
+        p = floats(p, "p")
+        verify([((p >= 0) & (p <= 1), "p is a fraction nonconforming, from 0 to 1.")])
+        return _acceptance_probability(
+            self._lots, p, self.k, self.n, self.variance, self._simulated
+        )
+
+    def decide(self, fit: Fit, lower_limit: Any) -> Decision:
+        """Sentence a lot from the fit to its test. A unit conforms if it outlives `lower_limit`."""
+        if not isinstance(fit, Fit):
+            raise InputError("decide takes the result of aj.fit(model, data, throw=False).")
+        if jax.tree.structure(fit.model) != jax.tree.structure(self._lots.model):
+            raise InputError(f"The scheme's k holds for its own model only: {self._lots.model}.")
+        self._require_solved()
+        limit = scalar(lower_limit, "lower_limit")
+        verify(
+            [
+                (
+                    (limit > 0) & finite(limit),
+                    "lower_limit is a life, not its log: it must be positive.",
+                )
+            ]
+        )
+        return _decide(Statistic(self.k, self._lots.use_stress), fit.model, fit.params, limit)
+
+    def actual_risks(self, key: Array, replications: int = 10_000) -> trials.ActualRisks:
+        """Both risks by simulating the test, with their Monte Carlo errors."""
+        self._require_solved()
+        found = trials.simulated(key, self._lots, self.plan, self.units, replications)
+        return trials.actual_risks(self._lots, found, self.k)
+
+    def calibrate(self, key: Array, replications: int = 10_000) -> "Scheme":
+        """The scheme with n raised, and k moved, until simulation shows that both risks hold."""
+        self._require_solved()
+
+        def units_of(n: int) -> Array:
+            return _units(self._problem, self.plan, jnp.float64(n))
+
+        n, k, found = trials.calibrated(
+            key, self._lots, self.plan, units_of, int(self.n), replications
+        )
+        goal = replace(self._problem.goal, criterion=COptimal(Statistic(k, self._lots.use_stress)))
+        return make_scheme(
+            *(self._lots, replace(self._problem, goal=goal), self._joint, self.plan),
+            *(k, jnp.float64(n), assess(goal, self.plan)[0], self._status, self._unmet),
+            simulated=found,
+            units=units_of(n),
+        )
+
+    def _require_solved(self) -> None:
+        if has_failed(self._status):
+            fail(self._status, self.message)
+
+    def _table(self) -> Table:
+        lots, rows = self._lots, plan_rows(self._problem.goal, self.plan)
+        for position, row in enumerate(rows):
+            group = row.get("group", 0)
+            own = {"units": self.units[group], "wait_for": self.failures[group]}
+            timed = self.plan._schemes()[group]._end() is not None
+            rows[position] = {"group": group, **own, **row} | ({"wait_for": None} if timed else {})
+        notes = [
+            f"Test {self.n} units. Accept if mu - {self.k:.4f} sigma of log life "
+            f"{describe_stress(lots.model, lots.use_stress)} is at least the log of the limit.",
+            f"n * variance {cell(self.variance)}; expected duration {cell(self.duration)}.",
+        ]
+        if self.cost_parts is not None:
+            parts = ", ".join(f"{name} {cost:,.6g}" for name, cost in self.cost_parts.items())
+            notes.append(f"Expected cost {self.expected_cost:,.7g}: {parts}.")
+        good, bad = self.acceptance_probability([lots.risks.acceptable, lots.risks.rejectable])
+        risks = f"producer's {1 - good:.3g}, consumer's {bad:.3g}"
+        if self._simulated is not None:
+            notes.append(
+                f"Risks, calibrated on {len(self._simulated[0])} simulated tests: {risks}."
+            )
+        elif (total := self.expected_failures.sum()) < _FEW_FAILURES:
+            notes.append(
+                f"Warning: the risks ({risks}) are large-sample, and with {total:.3g} expected "
+                "failures the real ones may be far higher. See actual_risks(key) and calibrate(key)."
+            )
+        else:
+            notes.append(f"Risks, in theory: {risks}.")
+        return Table.from_rows(f"Acceptance scheme: {lots.model._label()}", rows, notes)
+
+
+def make_scheme(
+    lots: Lots,
+    problem: Problem,
+    joint: bool,
+    plan: Plan,
+    k: Array,
+    n: Array,
+    variance: Array,
+    status: Array,
+    unmet: Array,
+    simulated: Any = None,
+    units: Array | None = None,
+) -> Scheme:
+    units = _units(problem, plan, n) if units is None else units
+    figures = _figures(lots, plan, k, n, variance, units, status, simulated)
+    rest = {"_status": status, "_unmet": unmet, "_needed": n, "_lots": lots, "_problem": problem}
+    return Scheme(**figures, **rest, _simulated=simulated, _joint=joint)
+
+
+@compiled()
+def _units(problem: Problem, plan: Plan, n: Array) -> Array:
+    """The best rounding of the shares, or the plain one if none serves."""
+    units, found = exchange(replace(problem, constraints=()), plan, n, keep_shares=True)
+    return jnp.where(found, units, rounded_units(plan.allocation, n))
+
+
+@compiled()
+def _figures(
+    lots: Lots,
+    plan: Plan,
+    k: Array,
+    n: Array,
+    variance: Array,
+    units: Array,
+    status: Array,
+    simulated: Any,
+) -> dict[str, Any]:
+    solved, schemes = status == Status.SUCCESS, plan._schemes()
+    units = jnp.where(solved, units, 0)
+    parts = None
+    if lots.costs is not None:
+        accepted = _acceptance_probability(lots, lots.risks.acceptable, k, n, variance, simulated)
+        parts = lots.cost_parts(plan, n, accepted)
+    awaited = jnp.stack([scheme._awaited(own) for scheme, own in zip(schemes, units, strict=True)])
+    timed = np.array([scheme._end() is not None for scheme in schemes])
+    expected = jnp.where(timed, units * failing_by_group(lots.model, lots.params, plan), awaited)
+    figures = {
+        **{"k": k, "variance": variance, "n": jnp.sum(units), "units": units, "failures": awaited},
+        **{"expected_failures": expected, "plan": plan, "cost_parts": parts},
+        "duration": duration(lots.model, lots.params, plan, n),
+        "expected_cost": None if parts is None else sum(parts.values()),
+    }
+    return nan_unless(solved, figures)
+
+
+@compiled()
+def _acceptance_probability(
+    lots: Lots, p: Any, k: Array, n: Array, variance: Array, simulated: Any
+) -> Array:
+    if simulated is None:
+        chance = lots.accepted(p, k, n, variance)
+    else:
+        chance = trials.accepted(lots, simulated, k, p)
+    return jnp.where((p == 0) | (p == 1), 1 - p + 0 * k, chance)
+
+
+@compiled()
+def _decide(statistic: Statistic, model: Any, params: Any, limit: Array) -> Decision:
+    def of_one_fit(model: Any, params: Any) -> Array:
+        return statistic(model, params)
+
+    for _ in next(iter(params.values())).shape:
+        of_one_fit = jax.vmap(of_one_fit)
+    value = of_one_fit(model, params)
+    return Decision(value >= jnp.log(limit), value, value - jnp.log(limit))

@@ -1,0 +1,133 @@
+"""A sampling scheme's real risks, by simulating its test, and the n and k at which they hold."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from altjax._design.lots import Lots
+from altjax._experiment.plan import Plan
+from altjax._inference.maximum import maximise
+from altjax._inference.simulate import require_key, run_test
+from altjax._numerics.precision import whole_number
+from altjax._numerics.pytree import pytree, static
+from altjax._numerics.status import InputError, NoAnswerError, is_traced
+from altjax._results import Table, Tabular
+from altjax._sweep import sweep
+
+Estimates = tuple[Array, Array]
+"""mu and sigma from each simulated test; NaN where it had no finite estimate."""
+
+# Calibration aims this many Monte Carlo errors inside each risk, so that it holds on fresh tests.
+_CAUTION = 1.645
+_MOST_GROWTH = 64
+
+
+@pytree
+class ActualRisks(Tabular):
+    """Simulated risks, `producer` and `consumer`, each with its Monte Carlo standard error.
+
+    `failed` of the `replications` had no finite estimate, and count as rejections.
+    """
+
+    producer: Array
+    producer_stderr: Array
+    consumer: Array
+    consumer_stderr: Array
+    failed: Array
+    replications: Any
+    _agreed: Any
+
+    def _table(self) -> Table:
+        columns = {
+            "risk": ["producer", "consumer"],
+            "agreed": self._agreed,
+            "simulated": [self.producer, self.consumer],
+            "stderr": [self.producer_stderr, self.consumer_stderr],
+        }
+        note = f"{self.failed} of {self.replications} tests had no finite estimate, and rejected."
+        return Table("Actual risks", columns, [note])
+
+
+@pytree
+class _Trial:
+    lots: Lots
+    plan: Plan
+    units: Array
+    rows: int = static()
+
+    def run(self, key: Array) -> Estimates:
+        model, params = self.lots.model, self.lots.params
+        data = run_test(key, model, params, self.plan, self.units, self.rows)
+        fit = maximise(model, data, {} if model._built_in else params, {})
+        return model._location_spread(fit.params, self.lots.use)
+
+
+def simulated(key: Array, lots: Lots, plan: Plan, units: Array, replications: int) -> Estimates:
+    require_key(key)
+    if is_traced(units) or np.ndim(units) > 1:
+        raise InputError("Simulating risks needs one concrete scheme.")
+    # Spare rows let neighbouring sample sizes share compiled code.
+    rows = max(64, 1 << (int(np.sum(units)) - 1).bit_length())
+    keys = jax.random.split(key, whole_number(replications, "replications", least=100))
+    return sweep(Partial(_Trial.run, _Trial(lots, plan, units, rows)), keys)
+
+
+def accepted(lots: Lots, estimates: Estimates, k: Array, p: Any) -> Array:
+    statistics = estimates[0] - k * estimates[1]
+    return jnp.vectorize(lambda limit: jnp.mean(statistics >= limit, dtype=float))(
+        lots.log_limit(p)
+    )
+
+
+def actual_risks(lots: Lots, estimates: Estimates, k: Array) -> ActualRisks:
+    agreed, count = lots.risks, len(estimates[0])
+    good, bad = np.asarray(
+        accepted(lots, estimates, k, np.array([agreed.acceptable, agreed.rejectable]))
+    )
+    risks = [(risk, np.sqrt(risk * (1 - risk) / count)) for risk in (1 - good, bad)]
+    failed = np.isnan(estimates[0]).sum()
+    return ActualRisks(*risks[0], *risks[1], failed, count, [agreed.producer, agreed.consumer])
+
+
+def calibrated(
+    key: Array, lots: Lots, plan: Plan, units_of: Callable[[int], Array], n: int, replications: int
+) -> tuple[int, Array, Estimates]:
+    """The least n from the given one up, to within 2%, at which some k meets both risks; and that k."""
+    agreed = np.array([lots.risks.producer, lots.risks.consumer])
+    allowed = replications * agreed - _CAUTION * np.sqrt(replications * agreed * (1 - agreed))
+    if allowed.min() < 3:
+        raise InputError(
+            f"{replications} replications cannot measure a risk of {agreed.min():g}: "
+            f"use {int(np.ceil(30 / agreed.min()))} or more."
+        )
+    rejections, acceptances = allowed.astype(int)
+    limits = np.asarray(lots.log_limit(np.array([lots.risks.acceptable, lots.risks.rejectable])))
+
+    def attempt(n: int) -> tuple[int, Array, Estimates] | None:
+        estimates = simulated(key, lots, plan, units_of(n), replications)
+        location, spread = map(np.asarray, estimates)
+        # A test accepts a lot at every k up to its pivot.
+        good, bad = (np.sort(np.nan_to_num((location - x) / spread, nan=-np.inf)) for x in limits)
+        greatest, least = good[rejections], bad[-1 - acceptances]
+        return (n, jnp.float64((least + greatest) / 2), estimates) if least < greatest else None
+
+    most = _MOST_GROWTH * n if lots.costs is None else int(lots.costs.lot_size)
+    too_few = n - 1
+    while (best := attempt(n)) is None:
+        if n >= most:
+            raise NoAnswerError(
+                f"Even {n} units do not meet both risks in simulation"
+                + (". " if lots.costs is None else ": the lot is too small. ")
+                + "Relax the risks, or plan for more failures in each group with MinFailures."
+            )
+        too_few, n = n, min(2 * n, most)
+    while best[0] - too_few > max(1, best[0] // 50):
+        middle = (best[0] + too_few) // 2
+        found = attempt(middle)
+        best, too_few = (best, middle) if found is None else (found, too_few)
+    return best

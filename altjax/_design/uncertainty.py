@@ -1,0 +1,88 @@
+"""Planning values that are not known well: draws to average over, or to guard against."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._numerics.precision import floats
+from altjax._numerics.pytree import assign, pytree
+from altjax._numerics.status import InputError, is_traced
+
+
+class AbstractUncertainty:
+    draws: Any
+
+    def _convert(self) -> None:
+        if not isinstance(self.draws, Mapping | list | tuple) or not self.draws:
+            raise InputError("draws must be a dict of arrays, or a list of dicts of parameters.")
+        assign(self, draws=_as_floats(self.draws))
+
+    def _for(self, models: tuple[AbstractModel, ...], rivals: bool) -> tuple[Params, ...]:
+        """Each model's draws as a dict of equally long vectors."""
+        if not rivals:
+            return (_vectors(models[0], self.draws),)
+        if isinstance(self.draws, Mapping) or len(self.draws) != len(models):
+            raise InputError(f"{len(models)} rival models need a list with the draws of each.")
+        return tuple(map(_vectors, models, self.draws))
+
+
+@pytree
+class Average(AbstractUncertainty):
+    """In place of `params`: the criterion's mean over draws, a Bayesian plan.
+
+    Variances are averaged as they are and determinants by their logs. Constraints hold on average.
+
+    Args:
+        draws: A dict of arrays (one number stands for all draws), or a list of dicts. With a list
+            of rival models in place of `model`, a list with the draws of each.
+        weights: One for each draw, through all the models in order; equal if left out.
+    """
+
+    draws: Any
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        self._convert()
+        if self.weights is not None:
+            assign(self, weights=floats(self.weights, "weights"))
+
+
+@pytree
+class WorstCase(AbstractUncertainty):
+    """In place of `params`: the least efficiency over draws, maximised, a minimax plan.
+
+    Efficiency is against each draw's own best plan in the same template. Constraints hold under
+    every draw. `draws` is as for `Average`.
+    """
+
+    draws: Any
+
+    def __post_init__(self) -> None:
+        self._convert()
+
+
+def _as_floats(draws: Any) -> Any:
+    if isinstance(draws, Mapping):
+        return {name: floats(values, name) for name, values in draws.items()}
+    if not isinstance(draws, list | tuple):
+        raise InputError(f"Each draw must be a dict of parameters, not {type(draws).__name__}.")
+    return tuple(map(_as_floats, draws))
+
+
+def _vectors(model: AbstractModel, draws: Any) -> Params:
+    xp: Any = jnp if is_traced(draws) else np
+    if not isinstance(draws, Mapping):
+        parts = [_vectors(model, draw) for draw in draws]
+        return jax.tree.map(lambda *vectors: xp.concatenate(vectors), *parts)
+    draws = model._params(draws, "draws", many=True)
+    shapes = {values.shape for values in draws.values()} - {()} or {(1,)}
+    if len(shapes) > 1 or len(shape := shapes.pop()) > 1 or not shape[0]:
+        raise InputError(
+            "Each parameter's draws must be one number, or a flat array of one length."
+        )
+    return {name: xp.broadcast_to(values, shape) for name, values in draws.items()}

@@ -1,0 +1,122 @@
+"""From shares to whole units, and from a wanted precision to a sample size."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._design.criteria import variance_criterion
+from altjax._design.evaluate import assessed
+from altjax._design.goal import make_goal
+from altjax._design.information import ACCURATE
+from altjax._design.search import Problem, best_of_each_draw
+from altjax._experiment.plan import Plan, rounded_units
+from altjax._inference.intervals import level_check
+from altjax._numerics.compiling import compiled
+from altjax._numerics.precision import scalar, whole_number
+from altjax._numerics.pytree import replace
+from altjax._numerics.special import normal_quantile
+from altjax._numerics.status import InputError, NoAnswerError, is_traced, verify
+
+
+def whole_units(
+    model: Any,
+    params: Any,
+    plan: Plan,
+    criterion: Any,
+    n: Any,
+    *,
+    keep_shares: bool = True,
+    fixed: Any = (),
+) -> Array:
+    """The whole number of units for each group, out of `n`, at which the criterion is best.
+
+    With `keep_shares` each group stays within one unit of its share, so that a compromise plan
+    remains one. Without, any allocation may be chosen.
+    """
+    goal = make_goal(model, params, criterion, fixed)
+    assessed(goal, plan)
+    return best_units(Problem(goal, plan, ()), plan, n, keep_shares=keep_shares)
+
+
+def sample_size(
+    model: Any,
+    params: Any,
+    plan: Plan,
+    target: Any,
+    *,
+    precision: Any = None,
+    stderr: Any = None,
+    level: Any = 0.95,
+    fixed: Any = (),
+) -> Any:
+    """The least n at which a plan estimates a target well enough, by large-sample theory.
+
+    Give the `stderr` that the target may have or, for a log life, the `precision` factor: the
+    life's two-sided bounds at `level` are its estimate times and over that factor. Traced, it
+    gives a float, which is NaN on failure.
+    """
+    if (precision is None) == (stderr is None):
+        raise InputError("Give either precision= or stderr=.")
+    if stderr is None:
+        precision, level = scalar(precision, "precision"), scalar(level, "level")
+        verify([(precision > 1, "precision is a factor above 1, such as 1.5."), level_check(level)])
+        stderr = jnp.log(precision) / normal_quantile((1 + level) / 2)
+    stderr = scalar(stderr, "stderr")
+    verify([(stderr > 0, "stderr must be positive.")])
+    variance = assessed(make_goal(model, params, variance_criterion(target), fixed), plan)[0]
+    n = jnp.where(stderr > 0, jnp.ceil(variance / stderr**2), jnp.nan)
+    return n if is_traced(n) else int(n)
+
+
+def best_units(problem: Problem, plan: Plan, n: Any, *, keep_shares: bool) -> Array:
+    n = n if is_traced(n) else whole_number(n, "n")
+    units, found = exchange(problem, plan, n, keep_shares=keep_shares)
+    if not is_traced(found) and not found:
+        raise NoAnswerError(
+            f"No allocation of {n} whole units estimates the target within the constraints. "
+            "Test more units."
+        )
+    return units
+
+
+@functools.cache
+def _moves(groups: int) -> np.ndarray:
+    """Staying put, moving one unit between two groups and, among few groups, two such moves."""
+    single = [a - b for a, b in itertools.product(np.eye(groups, dtype=int), repeat=2)]
+    double = [a + b for a, b in itertools.combinations(single, 2)] if groups <= 7 else []
+    moves = np.unique(single + double, axis=0)
+    return moves[np.argsort(np.abs(moves).sum(axis=1), kind="stable")]
+
+
+@compiled("keep_shares")
+def exchange(problem: Problem, plan: Plan, n: Any, *, keep_shares: bool) -> tuple[Array, Array]:
+    """From plain rounding, move units between groups for as long as that helps."""
+    problem, plan = jax.lax.stop_gradient((problem, plan))
+    goal, exact, moves = problem.goal, n * plan.allocation, _moves(len(plan.profiles))
+    judge, best = goal.judge(), best_of_each_draw(problem)[0] if goal.worst_case else None
+
+    def merit(units: Array) -> tuple[Array, Array]:
+        trial = replace(plan, allocation=units / n)
+        losses = judge(trial, ACCURATE)[0]
+        loss = goal.average(losses) if best is None else -goal.efficiency(losses, best)
+        shortfall = -jnp.min(jnp.concatenate([jnp.zeros(1), *problem.slacks(trial)]))
+        allowed = jnp.all(units >= 0) & jnp.isfinite(loss)
+        if keep_shares:
+            allowed &= jnp.all(jnp.abs(units - exact) < 1 - 1e-7)
+        return loss, jnp.where(allowed, jnp.where(shortfall < 1e-8, 0.0, shortfall), jnp.inf)
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        trials = state[0][None, :] + moves
+        losses, shortfalls = jax.vmap(merit)(trials)
+        least = jnp.min(shortfalls)
+        losses = jnp.where((shortfalls == least) & (least < jnp.inf), losses, jnp.inf)
+        choice = jnp.argmax(losses <= jnp.min(losses) + 1e-13 * jnp.abs(jnp.min(losses)))
+        return trials[choice], least == 0, choice > 0
+
+    first = rounded_units(plan.allocation, n), jnp.array(False), jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[2], improve, first)[:2]

@@ -1,0 +1,200 @@
+"""From named columns of cells to the arguments of `LifeData`."""
+
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from altjax._experiment import limits
+from altjax._experiment.codes import failure_flags
+from altjax._experiment.numerals import parse_columns
+from altjax._experiment.segments import AbstractProfile
+from altjax._numerics.status import InputError, verify
+
+Cells = list[tuple[str, Sequence[Any]]]
+"""Each column's name and entries. A name may repeat."""
+
+_STATUS_NAMES = ("status", "state", "event", "delta", "failure", "fail", "censor", "censoring")
+
+
+def folded(name: Any) -> str:
+    """A name without its letter case, stray spaces and invisible marks."""
+    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(text.split()).casefold()
+
+
+def frame_cells(frame: Any) -> Cells:
+    """The columns of a pandas or Polars frame, or of a mapping."""
+    if hasattr(frame, "get_columns"):
+        pairs = [(column.name, column) for column in frame.get_columns()]
+    elif hasattr(frame, "items"):
+        pairs = list(frame.items())
+    else:
+        raise InputError(f"Expected a pandas or Polars frame, not {type(frame).__name__}.")
+    lengths = {len(column) for _, column in pairs}
+    if len(lengths) > 1:
+        raise InputError("The columns differ in length.")
+    limits.enforce(max(lengths, default=0), limits.ROWS, "rows", "Merge equal rows with count=.")
+    return [(str(name), _entries(column)) for name, column in pairs]
+
+
+def _entries(column: Any) -> Any:
+    values = np.asarray(column, dtype=object if isinstance(column, list) else None)
+    if values.dtype.kind in "biuf":
+        return values
+    if values.dtype.kind in "mM":
+        return list(values)
+    blank = column.isna() if hasattr(column, "isna") else np.zeros(len(values), bool)
+    return np.where(blank, None, values.astype(object))
+
+
+def named_columns(options: Mapping[str, Any]) -> list[str]:
+    """The column names among the options of `life_arguments`."""
+    roles = ("time", "lower", "upper", "failed", "censored", "count", "group", "weight")
+    names = [options[role] for role in roles if isinstance(options.get(role), str)]
+    return names + list(_stress_columns(options.get("stress")).values())
+
+
+def _stress_columns(stress: Any) -> dict[Any, str]:
+    """Column names by stress name; a lone stress has the name None."""
+    if isinstance(stress, str):
+        return {None: stress}
+    if isinstance(stress, list | tuple) and all(isinstance(name, str) for name in stress):
+        return {name: name for name in stress}
+    if isinstance(stress, Mapping) and all(isinstance(name, str) for name in stress.values()):
+        return dict(stress)
+    return {}
+
+
+def _column(cells: Cells, name: str) -> Sequence[Any]:
+    exact = [entries for title, entries in cells if title == name]
+    found = exact or [entries for title, entries in cells if folded(title) == folded(name)]
+    if len(found) > 1:
+        raise InputError(f"{len(found)} columns are named {name!r}: rename all but one.")
+    if not found:
+        titles = ", ".join(repr(title) for title, _ in cells[:50] if title)
+        raise InputError(f"There is no column {name!r}. The columns are {titles}.")
+    return found[0]
+
+
+def _with_defaults(cells: Cells, roles: dict[str, Any]) -> dict[str, Any]:
+    """A role that was not given takes the column of its own name, as `to_frame` writes them."""
+    present = {folded(title) for title, _ in cells}
+    given = {role: value for role, value in roles.items() if value is not None}
+    for one, others in (("time", ("lower", "upper")), ("failed", ("censored",))):
+        if one in given and given.keys() & set(others):
+            raise InputError(f"Give {one}= or {'= and '.join(others)}=, not both.")
+    if "time" not in given:
+        bounded = given.keys() & {"lower", "upper"} or (
+            "time" not in present and "lower" in present
+        )
+        given = ({"lower": "lower", "upper": "upper"} if bounded else {"time": "time"}) | given
+    if "time" in given and not given.keys() & {"failed", "censored"}:
+        if role := next((role for role in ("failed", "censored") if role in present), None):
+            given[role] = role
+        elif unread := present.intersection(_STATUS_NAMES):
+            raise InputError(
+                f"Column {min(unread)!r} looks like a status. Name it as failed= or censored=, "
+                "or say failed=True if every unit failed."
+            )
+    own = ["count", "stress"] + ([] if isinstance(given.get("stress"), str) else ["group"])
+    return {role: role for role in own if role in present} | given
+
+
+def _without_plus(entries: Sequence[Any]) -> tuple[Sequence[Any], np.ndarray]:
+    """Split "150+" into a time and the fact that the unit survived it."""
+    if isinstance(entries, np.ndarray) and entries.dtype != object:
+        return entries, np.zeros(len(entries), bool)
+    plus = [isinstance(item, str) and item.rstrip().endswith("+") for item in entries]
+    times = [item.rstrip()[:-1] if cut else item for item, cut in zip(entries, plus, strict=True)]
+    return times, np.array(plus, bool)
+
+
+def life_arguments(
+    cells: Cells,
+    name_row: Callable[[int], str],
+    *,
+    time: str | None = None,
+    failed: str | bool | None = None,
+    censored: str | None = None,
+    lower: str | None = None,
+    upper: str | None = None,
+    stress: Any = None,
+    count: str | int | None = None,
+    group: str | None = None,
+    weight: str | None = None,
+    censoring: Any = None,
+    decimal: str | None = None,
+    _trust_points: bool = True,
+) -> dict[str, Any]:
+    roles = {"time": time, "failed": failed, "censored": censored, "lower": lower, "upper": upper}
+    roles |= {"stress": stress, "count": count, "group": group, "weight": weight}
+    roles = _with_defaults(cells, roles)
+    stresses = _stress_columns(roles.get("stress"))
+    numeric = {
+        role: roles[role]
+        for role in ("time", "lower", "upper", "count", "weight")
+        if isinstance(roles.get(role), str)
+    }
+    entries = {name: _column(cells, name) for name in [*numeric.values(), *stresses.values()]}
+    first = numeric.get("time") or numeric["lower"]
+    entries[first], survived = _without_plus(entries[first])
+    values = parse_columns(entries, name_row, decimal, _trust_points)
+    given = roles | {role: values[name] for role, name in numeric.items()}
+
+    status = roles.get("failed", roles.get("censored"))
+    flags = ~survived
+    if isinstance(status, str):
+        flags = failure_flags(_column(cells, status), name_row, censored="censored" in roles)
+    elif status is not None:
+        flags = np.full(len(survived), bool(status))
+    agree = ~(flags & survived)
+    verify([(agree, lambda i: f"The time in {name_row(i)} has a +, but its status is failed.")])
+
+    arguments = {"count": given.get("count"), "weight": given.get("weight"), "censoring": censoring}
+    if "time" in roles:
+        arguments |= {"time": given["time"], "failed": flags}
+    else:
+        arguments |= _bounds(given["lower"], given["upper"], flags, name_row)
+    stress = roles.get("stress")
+    if stresses:
+        levels = {key: values[name] for key, name in stresses.items()}
+        stress = levels.get(None, levels)
+    if "group" in roles:
+        stress, arguments["group"] = _grouped(stress, _column(cells, roles["group"]), name_row)
+    return arguments | {"stress": stress}
+
+
+def _bounds(
+    lower: np.ndarray, upper: np.ndarray, failed: np.ndarray, name_row: Callable[[int], str]
+) -> dict[str, np.ndarray]:
+    """A blank lower bound is 0 and a blank upper bound is inf, unless both are blank."""
+    agree = failed | ~(upper < np.inf) | (upper == lower)
+    verify([(agree, lambda i: f"The survivor in {name_row(i)} has an upper bound on its life.")])
+    return {
+        "time": np.where(np.isnan(lower) & (upper < np.inf), 0.0, lower),
+        "upper": np.where(np.isnan(upper) | ~failed, np.inf, upper),
+    }
+
+
+def _grouped(
+    stress: Any, labels: Sequence[Any], name_row: Callable[[int], str]
+) -> tuple[Any, np.ndarray]:
+    """Group labels as indices, and a dict of profiles by label as a list."""
+
+    def word(label: Any) -> str:
+        return folded(label).removesuffix(".0")
+
+    words = [word(label) for label in labels]
+    if isinstance(stress, list | tuple):
+        stress = dict(enumerate(stress))
+    if isinstance(stress, Mapping) and all(isinstance(p, AbstractProfile) for p in stress.values()):
+        known, stress = [word(label) for label in stress], list(stress.values())
+    else:
+        known = sorted(set(words), key=lambda text: (len(text), text))
+    position = {text: index for index, text in enumerate(known)}
+    index = np.array([position.get(text, -1) for text in words])
+    options = ", ".join(known[:20])
+    verify([(index >= 0, lambda i: f"Group {words[i]!r} in {name_row(i)} is none of {options}.")])
+    return stress, index

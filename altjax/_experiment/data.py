@@ -1,0 +1,295 @@
+"""Life data: what a test showed of each unit."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from altjax._experiment import limits
+from altjax._experiment.censoring import as_censoring
+from altjax._experiment.codes import failure_flags
+from altjax._experiment.columns import frame_cells, life_arguments
+from altjax._experiment.free import by_stress, frees
+from altjax._experiment.plan import require_same_stresses
+from altjax._experiment.segments import AbstractProfile, Segments, held, stacked
+from altjax._numerics.precision import floats
+from altjax._numerics.pytree import assign, pytree, replace, take
+from altjax._numerics.status import Check, InputError, finite, first_problem, is_traced, verify
+from altjax._results import Table, Tabular
+
+
+def _row(index: int) -> str:
+    return f"row {index + 1} (index {index})"
+
+
+@pytree
+class LifeData(Tabular):
+    """Failure and survival times, a row for each unit or for `count` identical units.
+
+    Args:
+        time: When the unit failed, or when it was last seen working.
+        failed: True or 1 for a failure; words such as "F" and "S" are read too. Left out, all failed.
+        stress: An array of constant levels, a dict of such arrays, one profile for all rows, or a
+            list of profiles indexed by `group`.
+        count: The whole number of units in each row.
+        group: The index, from 0, of each row's group.
+        weight: A real, differentiable weight on each row's log-likelihood.
+        censoring: The test's scheme, or a list by `group`. Only the bootstrap uses it, and infers
+            it from the rows if it is left out.
+    """
+
+    time: Any
+    failed: Any
+    stress: Any
+    count: Any
+    group: Any
+    weight: Any
+    censoring: Any
+    _upper: Any
+
+    def __init__(
+        self,
+        time: Any,
+        failed: Any = None,
+        stress: Any = None,
+        count: Any = None,
+        group: Any = None,
+        *,
+        weight: Any = None,
+        censoring: Any = None,
+    ) -> None:
+        self._fill(time, failed, None, stress, count, group, weight, censoring)
+        verify(self._checks())
+
+    @classmethod
+    def from_intervals(
+        cls,
+        lower: Any,
+        upper: Any,
+        stress: Any = None,
+        count: Any = None,
+        group: Any = None,
+        *,
+        weight: Any = None,
+        censoring: Any = None,
+    ) -> "LifeData":
+        """Data in which each failure is known to lie in (`lower`, `upper`].
+
+        Lower 0 is left-censored, upper inf is right-censored, and equal bounds are exact.
+        """
+        data = cls._unchecked(lower, None, upper, stress, count, group, weight, censoring)
+        verify(data._checks())
+        return data
+
+    @classmethod
+    def from_frame(cls, frame: Any, **columns: Any) -> "LifeData":
+        """Data from a pandas or Polars frame, or a dict of columns.
+
+        It takes the column names and the options of `read_data`.
+        """
+        return cls._from_cells(frame_cells(frame), _row, **columns)
+
+    @classmethod
+    def _from_cells(cls, cells: Any, name_row: Callable[[int], str], **columns: Any) -> "LifeData":
+        data = cls._unchecked(**life_arguments(cells, name_row, **columns))
+        if problem := first_problem(data._checks(name_row)):
+            raise InputError(problem)
+        return data
+
+    @classmethod
+    def _unchecked(cls, *args: Any, **kwargs: Any) -> "LifeData":
+        data = cls([1.0])
+        data._fill(*args, **kwargs)
+        return data
+
+    def _fill(
+        self,
+        time: Any,
+        failed: Any = None,
+        upper: Any = None,
+        stress: Any = None,
+        count: Any = None,
+        group: Any = None,
+        weight: Any = None,
+        censoring: Any = None,
+    ) -> None:
+        limits.enforce(_length(time), limits.ROWS, "rows", "Merge equal rows with count=.")
+        time = floats(time, "time")
+        if time.ndim != 1 or time.size == 0:
+            raise InputError("time must be a flat, non-empty list. aj.sweep maps over data sets.")
+
+        def column(values: Any, name: str) -> Any:
+            return _as_long_as(time, floats(values, name), name)
+
+        if upper is not None:
+            upper = column(upper, "upper")
+            failed = upper < np.inf
+        failed = failure_flags(True if failed is None else failed, _row)
+        if isinstance(stress, list | tuple) and stress and isinstance(stress[0], AbstractProfile):
+            stress = tuple(stress)
+            if not all(isinstance(profile, AbstractProfile) for profile in stress):
+                raise InputError("A list of profiles cannot hold plain numbers: use Constant.")
+            if group is None and len(stress) > 1:
+                raise InputError("With a list of profiles, group= must say which each row had.")
+            require_same_stresses(stress)
+        elif not isinstance(stress, AbstractProfile):
+            stress = by_stress(column, 0.0 if stress is None else stress, "stress")
+        if frees((stress, censoring)):
+            raise InputError("Data cannot hold Free numbers: give the test as it was run.")
+        if isinstance(censoring, list | tuple) and group is None:
+            raise InputError("With a list of censoring schemes, group= must index them.")
+        assign(
+            self,
+            time=time,
+            failed=_as_long_as(time, failed, "failed"),
+            _upper=upper,
+            stress=stress,
+            count=column(1.0 if count is None else count, "count"),
+            group=None if group is None else _indices(column(group, "group")),
+            weight=None if weight is None else column(weight, "weight"),
+            censoring=as_censoring(censoring, len(stress) if isinstance(stress, tuple) else None),
+        )
+
+    @property
+    def lower(self) -> Any:
+        """The last time at which each unit was known to work: the same as `time`."""
+        return self.time
+
+    @property
+    def upper(self) -> Any:
+        """The first time at which each unit was known to have failed; inf for a survivor."""
+        if self._upper is not None:
+            return self._upper
+        where: Any = jnp.where if is_traced(self) else np.where
+        return where(self.failed, self.time, np.inf)
+
+    def __len__(self) -> int:
+        return self.time.shape[-1]
+
+    def _checks(self, row: Callable[[int], str] = _row) -> Iterator[Check]:
+        def rule(ok: Any, name: str, values: Any, demand: str) -> Check:
+            return ok, lambda i: f"{name} is {values[i]:g} in {row(i)}: it must be {demand}."
+
+        time, upper, count = self.time, self._upper, self.count
+        if upper is None:
+            demand = "positive and finite. For a failure before the first look, use from_intervals"
+            yield rule((time > 0) & finite(time), "time", time, demand)
+        else:
+            yield rule((time >= 0) & finite(time), "lower", time, "finite and not negative")
+            yield rule((upper >= time) & (upper > 0), "upper", upper, "positive, and lower or more")
+        yield rule((count >= 0) & finite(count), "count", count, "a whole number, 0 or more")
+        if not is_traced(count):
+            yield rule(count == count.round(), "count", count, "a whole number (or use weight=)")
+        if (weight := self.weight) is not None:
+            yield rule((weight >= 0) & finite(weight), "weight", weight, "finite and not negative")
+        for listed in (self.stress, self.censoring):
+            if isinstance(listed, tuple) and (group := self.group) is not None:
+                known = (group >= 0) & (group < len(listed))
+                yield rule(known, "group", group, f"from 0 to {len(listed) - 1}")
+        for profile in self._profiles():
+            yield from profile._checks()
+        if not self._profiles():
+            for name, levels in _named(self.stress).items():
+                yield rule(finite(levels), name, levels, "finite")
+
+    def _profiles(self) -> tuple[AbstractProfile, ...]:
+        """The distinct profiles; none if stress is given row by row."""
+        if isinstance(self.stress, AbstractProfile):
+            return (self.stress,)
+        return self.stress if isinstance(self.stress, tuple) else ()
+
+    def _levels(self) -> list[Any]:
+        return [profile._levels() for profile in self._profiles()] or [self.stress]
+
+    def _weights(self) -> Any:
+        return self.count if self.weight is None else self.count * self.weight
+
+    def _map(self, function: Callable[..., Any], *columns: Any) -> Any:
+        """`function(profile, *entries)` for every row, with the profile as `Segments`."""
+        return map_rows(function, self.stress, self.group, *columns)
+
+    def _take(self, rows: Any) -> "LifeData":
+        """Some rows, by NumPy indexing."""
+        names = ["time", "failed", "count", "group", "weight", "_upper"]
+        names += [] if self._profiles() else ["stress"]
+        columns = {name: getattr(self, name) for name in names}
+        return replace(self, **jax.tree.map(lambda column: np.asarray(column)[rows], columns))
+
+    def _padded(self) -> "LifeData":
+        """The rows that matter to a fit, filled out to a round number so that sizes share code."""
+        data = replace(self, censoring=None, group=self.group if self._profiles()[1:] else None)
+        if is_traced(data):
+            return data
+        rows = np.flatnonzero(np.asarray(self.count) != 0)
+        if not len(rows):
+            return data
+        octave = 1 << (len(rows) - 1).bit_length()
+        grain = max(128, octave if octave <= 16384 else octave // 8)
+        spare = -len(rows) % grain
+        data = data._take(np.append(rows, np.full(spare, rows[0])))
+        data.count[len(rows) :] = 0
+        return data
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self.time.shape[:-1]
+
+    def _summary(self) -> dict[str, Any]:
+        return {"units": self.count.sum(-1), "failures": (self.count * self.failed).sum(-1)}
+
+    def _table(self) -> Table:
+        if self._upper is None:
+            columns = {"time": self.time, "failed": self.failed}
+        else:
+            columns = {"lower": self.time, "upper": self._upper}
+        columns["count"] = self.count.astype(int)
+        stresses = {} if self._profiles() else _named(self.stress)
+        for name, values in (stresses | {"group": self.group, "weight": self.weight}).items():
+            if values is not None:
+                columns[f"stress {name}" if name in columns else name] = values
+        totals = self._summary()
+        title = f"Life data: {totals['units']:.0f} units, {totals['failures']:.0f} failed"
+        notes = [f"Group {group}: {profile}" for group, profile in enumerate(self._profiles())]
+        return Table(title, columns, notes)
+
+
+def map_rows(function: Callable[..., Any], stress: Any, group: Any, *columns: Any) -> Any:
+    """`function(profile, *entries)` for every row, under stress in any form that `LifeData` has."""
+    if isinstance(stress, tuple) and len(stress) == 1:
+        stress = stress[0]
+    if isinstance(stress, AbstractProfile):
+        shared = stress._segments()
+        return jax.vmap(lambda *entries: function(shared, *entries))(*columns)
+    own: Segments
+    own = take(stacked(stress), group) if isinstance(stress, tuple) else jax.vmap(held)(stress)
+    return jax.vmap(function)(own, *columns)
+
+
+def require_data(data: Any) -> None:
+    if not isinstance(data, LifeData):
+        raise InputError(
+            f"Expected LifeData, not {type(data).__name__}. For a frame use LifeData.from_frame."
+        )
+    if data._batch_shape():
+        raise InputError("This is a batch of data sets: map over it with aj.sweep or jax.vmap.")
+
+
+def _named(stress: Any) -> dict[str, Any]:
+    return dict(stress) if isinstance(stress, Mapping) else {"stress": stress}
+
+
+def _length(values: Any) -> int:
+    return len(values) if isinstance(values, list | tuple | range) else int(np.size(values))
+
+
+def _as_long_as(time: Any, values: Any, name: str) -> Any:
+    if values.shape not in ((), time.shape):
+        raise InputError(f"{name} has {values.size} entries, but there are {time.size} rows.")
+    return values if values.ndim else values.repeat(time.size)
+
+
+def _indices(group: Any) -> Any:
+    whole = finite(group) & (group == group.round())
+    verify([(whole, lambda i: f"group is {group[i]:g} in {_row(i)}: it must be a whole number.")])
+    return group.astype(int)

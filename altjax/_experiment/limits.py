@@ -1,0 +1,14 @@
+"""Sizes past which altjax refuses at once, set well above real use."""
+
+from altjax._numerics.status import InputError
+
+FILE_BYTES = 250_000_000
+ROWS = 20_000_000
+COLUMNS = 1_000
+STEPS = 1_000
+FREE_VARIABLES = 200
+
+
+def enforce(count: int, limit: int, what: str, cure: str) -> None:
+    if count > limit:
+        raise InputError(f"{count:,} {what} exceed the limit of {limit:,}. {cure}")

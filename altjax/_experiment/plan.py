@@ -1,0 +1,100 @@
+"""Test plans: groups of units, each with a profile and a censoring scheme."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.censoring import AbstractCensoring, as_censoring, per_group
+from altjax._experiment.free import frees, is_bare, numbers, span
+from altjax._experiment.segments import AbstractProfile
+from altjax._numerics.pytree import assign, pytree
+from altjax._numerics.status import Check, InputError, verify
+
+
+@pytree
+class Plan:
+    """Groups of units, each under one profile. With `Free` numbers it is a template.
+
+    Args:
+        profiles: One profile, or a list with one for each group.
+        allocation: Each group's share of the units; equal shares if left out.
+        censoring: One scheme, or a list with one for each group. Left out, all units fail.
+    """
+
+    profiles: Any
+    allocation: Any = None
+    censoring: Any = None
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.profiles, list | tuple)
+        profiles = tuple(self.profiles) if listed else (self.profiles,)
+        if not profiles or not all(isinstance(item, AbstractProfile) for item in profiles):
+            raise InputError("A plan needs profiles, such as Constant(80) or Step(...).")
+        groups = len(profiles)
+        if isinstance(self.allocation, AbstractCensoring):
+            raise InputError("Pass the censoring by name: Plan(profiles, censoring=...).")
+        shares = np.full(groups, 1 / groups) if self.allocation is None else self.allocation
+        allocation = numbers(shares, "allocation", bare=True)
+        if not is_bare(allocation) and len(allocation) != groups:
+            raise InputError(f"allocation has {len(allocation)} shares for {groups} groups.")
+        require_same_stresses(profiles)
+        censoring = as_censoring(self.censoring, groups)
+        assign(self, profiles=profiles, allocation=allocation, censoring=censoring)
+        verify(self._checks())
+
+    def _schemes(self) -> Sequence[AbstractCensoring]:
+        return per_group(self.censoring, len(self.profiles))
+
+    def _groups(self) -> list[tuple[AbstractProfile, AbstractCensoring]]:
+        return list(zip(self.profiles, self._schemes(), strict=True))
+
+    def _levels(self) -> list[Any]:
+        return [profile._levels() for profile in self.profiles]
+
+    def _checks(self) -> Iterator[Check]:
+        for free in frees(self):
+            yield from free._checks()
+        if not is_bare(self.allocation):
+            low, high = span(self.allocation, (0.0, 1.0))
+            yield low >= 0, "The shares of an allocation cannot be negative."
+            yield (
+                (low.sum() <= 1 + 1e-8) & (high.sum() >= 1 - 1e-8),
+                lambda _: f"The shares of an allocation must sum to 1, not {low.sum():.9g}.",
+            )
+        for profile, scheme in self._groups():
+            yield from profile._checks()
+            yield from scheme._checks()
+            if (end := scheme._end()) is not None:
+                yield (
+                    profile._last_needed() <= span(end)[1] * (1 + 1e-12),
+                    "A change time lies past the end of the test: move it, or end later.",
+                )
+
+
+def require_same_stresses(profiles: Sequence[AbstractProfile]) -> None:
+    levels = [profile._levels() for profile in profiles]
+    if len({frozenset(level) if isinstance(level, dict) else None for level in levels}) > 1:
+        raise InputError("Every group must name the same stresses.")
+
+
+def require_plan(plan: Any) -> None:
+    """Refuse anything but a plan with all its numbers set."""
+    if not isinstance(plan, Plan):
+        raise InputError(
+            f"Expected a Plan, not {type(plan).__name__}. Wrap a profile as Plan(profile, "
+            "censoring=...), and take the .plan of an optimum."
+        )
+    if frees(plan):
+        raise InputError("The plan still has Free numbers: set them, or call aj.optimize.")
+
+
+def rounded_units(allocation: Any, n: Any) -> Array:
+    """Whole units that sum to n, by largest remainder."""
+    exact = jax.lax.stop_gradient(n * jnp.asarray(allocation))
+    floor = jnp.floor(exact)
+    rank = jnp.argsort(jnp.argsort(jnp.round(floor - exact, 9)))
+    return floor.astype(int) + (rank < n - jnp.sum(floor))

@@ -1,0 +1,208 @@
+"""Stress profiles. With several stresses, each level or rate is a dict by stress name."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from altjax._experiment import limits
+from altjax._experiment.free import (
+    by_stress,
+    is_bare,
+    is_free,
+    number,
+    numbers,
+    order_checks,
+    span,
+)
+from altjax._experiment.segments import NEVER, AbstractProfile, Segments, Stress, held
+from altjax._numerics.pytree import assign, pytree, static
+from altjax._numerics.status import Check, InputError, finite, is_traced, verify
+
+
+@pytree
+class Constant(AbstractProfile):
+    """One stress level for the whole test."""
+
+    level: Any
+
+    def __post_init__(self) -> None:
+        assign(self, level=by_stress(number, self.level, "level"))
+        verify(self._checks())
+
+    def _segments(self) -> Segments:
+        return held(self.level)
+
+    def _levels(self) -> Stress:
+        return self.level
+
+    def _checks(self) -> Iterator[Check]:
+        return _finite_checks(self.level, "The stress level")
+
+
+@pytree
+class Step(AbstractProfile):
+    """`levels[i]` until `change_times[i]`, then the next level. A step may be empty or go down."""
+
+    levels: Any
+    change_times: Any = ()
+
+    _ordered: ClassVar[str] = "change_times"
+
+    def __post_init__(self) -> None:
+        levels, count = _level_lists(self.levels)
+        times = numbers(self.change_times, "change_times", bare=True)
+        if not is_bare(times) and len(times) != count - 1:
+            raise InputError(
+                f"{count} levels need {count - 1} change_times, not {len(times)}. "
+                "The end of the test belongs in the censoring."
+            )
+        assign(self, levels=levels, change_times=times)
+        verify(self._checks())
+
+    def _segments(self) -> Segments:
+        return Segments(jnp.append(0.0, self.change_times), self.levels)
+
+    def _levels(self) -> Stress:
+        return self.levels
+
+    def _checks(self) -> Iterator[Check]:
+        yield from _finite_checks(self.levels, "Stress levels")
+        yield from order_checks(self.change_times, "change_times")
+
+    def _last_needed(self) -> Any:
+        earliest = span(self.change_times)[0]
+        return earliest.max() if earliest.size else np.float64(0.0)
+
+
+@pytree
+class Ramp(AbstractProfile):
+    """Stress `start + rate * time`, until it reaches `limit`, which is then held.
+
+    With several stresses, one that `rate` does not name stays at its start.
+    """
+
+    rate: Any
+    start: Any
+    limit: Any
+    _limited: bool = static()
+
+    def __init__(self, rate: Any, start: Any = 0.0, limit: Any = np.inf) -> None:
+        given = {"rate": rate, "start": start, "limit": limit}
+        dicts = [value for value in given.values() if isinstance(value, Mapping)]
+        names = dict.fromkeys(name for value in dicts for name in value)
+        if names and not isinstance(rate, Mapping):
+            raise InputError("With several stresses, rate must be a dict by stress name.")
+        for (field, value), missing in zip(given.items(), (0.0, 0.0, np.inf), strict=True):
+            if isinstance(value, Mapping):
+                value = {name: value.get(name, missing) for name in names}
+            elif names:
+                value = dict.fromkeys(names, value)
+            assign(self, **{field: by_stress(number, value, field)})
+        bounds = jax.tree.leaves(self.limit)
+        assign(self, _limited=is_traced(bounds) or bool(np.isfinite(bounds).any()))
+        verify(self._checks())
+
+    def _segments(self) -> Segments:
+        if not self._limited:
+            return Segments(np.zeros(1), held(self.start).levels, held(self.rate).levels)
+
+        def reached(rate: Any, start: Any, limit: Any) -> Any:
+            ever = jnp.isfinite(limit) & (rate != 0)
+            climb = jnp.where(ever, limit, start) - start
+            return jnp.where(ever, climb / jnp.where(ever, rate, 1.0), NEVER)
+
+        stops = jax.tree.map(reached, self.rate, self.start, self.limit)
+        starts = jnp.append(0.0, jnp.sort(jnp.stack(jax.tree.leaves(stops))))
+        # A segment that never starts needs only a harmless level.
+        entered = jnp.where(starts < NEVER, starts, 1.0)
+        levels = jax.tree.map(
+            lambda rate, start, stop: start + rate * jnp.where(entered < stop, entered, stop),
+            *(self.rate, self.start, stops),
+        )
+        rates = jax.tree.map(lambda rate, stop: jnp.where(starts < stop, rate, 0), self.rate, stops)
+        return Segments(starts, levels, rates)
+
+    def _levels(self) -> Stress:
+        return self.start
+
+    def _checks(self) -> Iterator[Check]:
+        yield from _finite_checks((self.rate, self.start), "A ramp's rate and start")
+        fields = (self.rate, self.start, self.limit)
+        for rate, start, limit in zip(*map(_each_stress, fields), strict=True):
+            (slowest, fastest), (lowest, highest), limit = span(rate), span(start), span(limit)
+            rising = (fastest >= 0) & (limit[1] >= lowest)
+            falling = (slowest <= 0) & ((limit[0] <= highest) | (limit[0] == np.inf))
+            yield rising | falling, "The ramp runs away from its limit: check the sign of rate."
+
+
+@pytree
+class PiecewiseLinear(AbstractProfile):
+    """Straight lines through the points (`times[i]`, `levels[i]`), from time 0.
+
+    A repeated time makes a jump.
+    """
+
+    times: Any
+    levels: Any
+
+    _ordered: ClassVar[str] = "times"
+
+    def __post_init__(self) -> None:
+        levels, count = _level_lists(self.levels)
+        times = numbers(self.times, "times")
+        if len(times) != count:
+            raise InputError(f"PiecewiseLinear has {len(times)} times for {count} levels.")
+        assign(self, times=times, levels=levels)
+        verify(self._checks())
+
+    def _segments(self) -> Segments:
+        gaps = jnp.diff(self.times)
+
+        def rates(levels: Any) -> Any:
+            slopes = jnp.diff(levels) / jnp.where(gaps > 0, gaps, 1.0)
+            return jnp.append(jnp.where(gaps > 0, slopes, 0.0), 0.0)
+
+        return Segments(self.times, self.levels, jax.tree.map(rates, self.levels))
+
+    def _levels(self) -> Stress:
+        return self.levels
+
+    def _checks(self) -> Iterator[Check]:
+        yield from _finite_checks(self.levels, "Stress levels")
+        yield span(self.times)[1][0] == 0, "The first of a PiecewiseLinear's times must be 0."
+        yield from order_checks(self.times, "times")
+
+
+def as_profile(stress: Any) -> AbstractProfile:
+    """A profile as it is, and a plain stress as a constant one."""
+    return stress if isinstance(stress, AbstractProfile) else Constant(stress)
+
+
+def _each_stress(value: Any) -> list[Any]:
+    return jax.tree.leaves(value, is_leaf=is_free)
+
+
+def _finite_checks(tree: Any, what: str) -> Iterator[Check]:
+    for leaf in jax.tree.leaves(tree):
+        yield finite(leaf), f"{what} must be finite."
+
+
+def _level_lists(levels: Any) -> tuple[Any, int]:
+    """Levels as one vector, or one for each stress, and their common length."""
+    if isinstance(levels, list | tuple) and levels and isinstance(levels[0], Mapping):
+        if any(not isinstance(row, Mapping) or row.keys() != levels[0].keys() for row in levels):
+            raise InputError(f"Every level must name the same stresses: {', '.join(levels[0])}.")
+        levels = {name: [row[name] for row in levels] for name in levels[0]}
+    levels = by_stress(numbers, levels, "levels")
+    vectors = levels if isinstance(levels, dict) else {"": levels}
+    count = max(map(len, vectors.values()), default=0)
+    limits.enforce(count, limits.STEPS, "steps", "A Ramp can stand for many small steps.")
+    for name, vector in vectors.items():
+        if len(vector) == 1 < count and not isinstance(vector, tuple):
+            vectors[name] = vector.repeat(count)
+    if count == 0 or any(len(vector) != count for vector in vectors.values()):
+        raise InputError("A profile needs at least one level, and as many for every stress.")
+    return levels, count

@@ -1,0 +1,1 @@
+"""From data to conclusions: fits, intervals, model checks and simulation."""

@@ -1,0 +1,136 @@
+"""The parametric bootstrap: repeat the test on the fitted model, with its own censoring."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from altjax._experiment import limits
+from altjax._experiment.censoring import Inspections, TypeI, TypeII, per_group
+from altjax._experiment.data import LifeData
+from altjax._inference.intervals import linearised
+from altjax._inference.maximum import Maximum, maximise
+from altjax._inference.quantities import AbstractQuantity
+from altjax._inference.simulate import Cuts, observe, require_key
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._numerics.precision import whole_number
+from altjax._numerics.pytree import replace
+from altjax._numerics.status import InputError, Status, fail, has_failed, is_traced
+from altjax._sweep import sweep
+
+
+def pivots(
+    key: Any,
+    model: AbstractModel,
+    fit: Maximum,
+    fixed: tuple[str, ...],
+    data: LifeData,
+    quantities: AbstractQuantity,
+    replications: int,
+) -> tuple[Array, tuple[Any, Any]]:
+    """Studentised errors by (quantity, replication), and how many replications ran and failed."""
+    if key is None:
+        raise InputError('method="bootstrap" needs key=, such as jax.random.key(0).')
+    require_key(key)
+    if is_traced((data, fit)) or data._batch_shape() or data.weight is not None:
+        raise InputError("The bootstrap needs one concrete fit to data without weights.")
+    if has_failed(fit.status):
+        fail(fit.status)
+    count = whole_number(replications, "replications", least=20)
+    limits.enforce(int(np.sum(data.count)), limits.ROWS, "units", "Wald bounds will do.")
+    units = data._take(np.repeat(np.arange(len(data)), np.asarray(data.count, int)))
+    group = np.zeros(len(units), int) if units.group is None else units.group
+    keys = jax.random.split(key, count + 1)
+    cuts = repeated_censoring(keys[0], units)
+    known = {name: fit.params[name] for name in fixed}
+    bound = model, fit.params, known, units.stress, group, cuts, quantities
+    errors, status = sweep(Partial(_replication, *bound), keys[1:])
+    lost = np.count_nonzero(status)
+    if 2 * lost > count:
+        message = f"{lost} of {count} bootstrap replications had no finite estimate."
+        fail(Status.NO_FINITE_ESTIMATE, f'{message} Use method="likelihood".')
+    return errors.T, (np.int64(count), np.int64(lost))
+
+
+def _replication(
+    model: AbstractModel,
+    params: Params,
+    fixed: Params,
+    stress: Any,
+    group: Array,
+    cuts: Cuts,
+    quantities: AbstractQuantity,
+    key: Array,
+) -> tuple[Array, Array]:
+    start = {} if model._built_in else params
+    refit = maximise(model, observe(key, model, params, stress, group, cuts), start, fixed)
+
+    def error(quantity: AbstractQuantity) -> Array:
+        value, stderr = linearised(model, refit, fixed, quantity)
+        return (value - quantity.unbounded(model, params)) / stderr
+
+    count = max([len(leaf) for leaf in jax.tree.leaves(quantities)], default=1)
+    return jax.vmap(error, axis_size=count)(quantities), refit.status
+
+
+def repeated_censoring(key: Array, units: LifeData) -> Cuts:
+    """The test's schemes, as given, or as each group's rows show them.
+
+    Survivors that leave at a group's last failure mean Type II, and at one later time Type I.
+    Intervals mean inspections at their ends.
+    """
+    everyone = np.ones(len(units), bool)
+    if units.censoring is not None:
+        if units.group is None and units._profiles():
+            return [(per_group(units.censoring, 1)[0], everyone)]
+        label = _groups(units)
+        schemes = per_group(units.censoring, label.max() + 1)
+        return [(scheme, label == index) for index, scheme in enumerate(schemes)]
+
+    label, time, failed = _groups(units), units.time, units.failed
+    leaving = np.unique(time[~failed])
+    if units._upper is None and leaving.tolist() == [time[failed].max()]:
+        return [(TypeII(failed.mean()), everyone)]
+    random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+    cuts: list[Any] = []
+    ends = np.full(len(units), np.inf)
+    for member in (label == index for index in np.unique(label)):
+        own_time, own_failed = time[member], failed[member]
+        own_leaving = np.unique(own_time[~own_failed])
+        if (failed & (units.upper > time))[member].any():
+            looks = np.unique(np.append(own_time, units.upper[member]))
+            cuts.append((Inspections(looks[(looks > 0) & np.isfinite(looks)]), member))
+        elif own_failed.any() and own_leaving.tolist() == [own_time[own_failed].max()]:
+            cuts.append((TypeII(own_failed.mean()), member))
+        elif len(own_leaving):
+            ends[member] = _censoring_times(random, own_time, own_failed)
+        elif len(leaving) == 1 and leaving[0] >= own_time.max():
+            ends[member] = leaving[0]
+    return [(replace(TypeI(1.0), time=ends), everyone), *cuts]
+
+
+def _groups(units: LifeData) -> np.ndarray:
+    if units.group is not None:
+        return units.group
+    if units._profiles():
+        return np.zeros(len(units), int)
+    return np.unique(np.column_stack(jax.tree.leaves(units.stress)), axis=0, return_inverse=True)[1]
+
+
+def _censoring_times(
+    random: np.random.Generator, time: np.ndarray, failed: np.ndarray
+) -> np.ndarray:
+    """When each unit would have been withdrawn.
+
+    A survivor keeps its time. A failed unit gets a draw from the Kaplan-Meier estimate of the
+    withdrawal times, given that it was still on test.
+    """
+    leaving, left = np.unique(time[~failed], return_counts=True)
+    at_risk = left + len(time) - np.searchsorted(np.sort(time), leaving, side="right")
+    staying = np.append(1.0, np.cumprod(1 - left / at_risk))
+    draw = staying[np.searchsorted(leaving, time)] * random.random(len(time))
+    return np.where(failed, np.append(leaving, np.inf)[np.searchsorted(-staying[1:], -draw)], time)

@@ -1,0 +1,211 @@
+"""Model checks: candidates side by side, and likelihood-ratio tests of a model's assumptions."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.data import LifeData, require_data
+from altjax._experiment.profiles import Step
+from altjax._inference.empirical import constant_levels
+from altjax._inference.fit import Fit, fit, require_fit
+from altjax._models.base import AbstractModel, require_model
+from altjax._models.model import Model
+from altjax._models.parameters import Params
+from altjax._models.relations import LogLinear, Relation
+from altjax._numerics.pytree import pytree, replace, static
+from altjax._numerics.status import InputError, NoAnswerError, SolveError
+from altjax._results import Table, Tabular
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Table):
+    """Candidate models, best first by AIC. `fits` holds, by name, those that could be fitted."""
+
+    fits: Mapping[str, Fit] = dataclasses.field(default_factory=dict)
+
+
+def compare_models(
+    models: Sequence[AbstractModel] | Mapping[str, AbstractModel], data: LifeData
+) -> Comparison:
+    """Fit each model of a list, or of a dict by name. One that fails is shown with its cause."""
+    require_data(data)
+    for model in models.values() if isinstance(models, Mapping) else models:
+        require_model(model)
+    if not isinstance(models, Mapping):
+        labels = [model._label() for model in models]
+        models = {
+            label if labels.count(label) == 1 else f"{label} [{position}]": model
+            for position, (label, model) in enumerate(zip(labels, models, strict=True))
+        }
+    fits, problems = {}, {}
+    for name, model in models.items():
+        try:
+            fits[name] = fit(model, data)
+        except Exception as problem:  # a user's own model may raise anything
+            problems[name] = problem
+    fits = dict(sorted(fits.items(), key=lambda pair: float(pair[1].aic)))
+    least = min((float(result.aic) for result in fits.values()), default=np.nan)
+    rows: list[dict[str, Any]] = [
+        {"model": str(name), "parameters": result._estimated}
+        | {key: float(getattr(result, key)) for key in ("log_likelihood", "aic", "bic")}
+        | {"delta_aic": float(result.aic) - least, "status": "SUCCESS"}
+        for name, result in fits.items()
+    ]
+    rows += [{"model": str(name), "status": "FAILED"} for name in problems]
+    notes = [f"{name}: {problem}" for name, problem in problems.items()]
+    return Comparison("Models, best first", Table.from_rows("", rows).columns, notes, fits)
+
+
+@pytree
+class RatioTest(Tabular):
+    """A likelihood-ratio test. A small `p_value` speaks against the model."""
+
+    statistic: Any
+    degrees_of_freedom: Any
+    p_value: Any
+    _title: str = static()
+    _notes: tuple[str, ...] = static()
+
+    def _table(self) -> Table:
+        verdict = "Rejected" if self.p_value < 0.05 else "Not rejected"
+        return Table.from_rows(self._title, [self._summary()], [f"{verdict} at 5%.", *self._notes])
+
+
+def common_shape_test(result: Fit) -> RatioTest:
+    """Test that all constant stress levels share one shape, each with a scale of its own."""
+    model = _assembled(result)
+    shapes = model.distribution.parameter_names
+    if not shapes:
+        raise InputError(f"{model.distribution} has no shape to test: fit a Weibull life.")
+    levels = _Levels(result, {})
+    if len(levels.fits) < 2:
+        raise NoAnswerError("A common shape needs two levels that can each be fitted alone.")
+    separate = sum(float(own.log_likelihood) for own in levels.fits)
+    gain = separate - levels.with_common_shape({})
+    freedom = (len(levels.fits) - 1) * len(shapes)
+    return _ratio_test(f"A common shape: {model._label()}", gain, freedom, levels.notes)
+
+
+def relation_test(result: Fit) -> RatioTest:
+    """Test the relation against a free scale at each level, for constant or step stress."""
+    model = _assembled(result)
+    title = f"The relation's fit: {model._label()}"
+    fixed = {name: result.params[name] for name in result._fixed}
+    shapes = {name: result.params[name] for name in model.distribution.parameter_names}
+    known = {name: value for name, value in shapes.items() if name in fixed}
+    estimated = sum(name not in fixed for name in model._relation.parameter_names)
+    profiles = result.data._profiles()
+    if len(profiles) == 1 and isinstance(profiles[0], Step):
+        free = _with_free_steps(result, profiles[0], known, estimated)
+        gain = float(free.log_likelihood - result.log_likelihood)
+        return _ratio_test(title, gain, free._estimated - result._estimated, [])
+    levels = _Levels(result, shapes)
+    _require_spare_levels(len(levels.fits), estimated)
+    tied = fit(model, result.data._take(levels.rows), start=result.params, fixed=fixed)
+    gain = levels.with_common_shape(known) - float(tied.log_likelihood)
+    return _ratio_test(title, gain, len(levels.fits) - estimated, levels.notes)
+
+
+def _assembled(result: Fit) -> Model:
+    require_fit(result)
+    if not isinstance(result.model, Model):
+        raise InputError(
+            "This test needs a Model, whose shape and relation are separate parts. For a "
+            "CustomModel, write the wider model too and use compare_models."
+        )
+    return result.model
+
+
+def _require_spare_levels(levels: int, estimated: int) -> None:
+    if levels <= estimated:
+        raise NoAnswerError(
+            f"A relation with {estimated} parameters fits {levels} levels exactly. "
+            f"The test needs failures at {estimated + 1} levels or more."
+        )
+
+
+def _ratio_test(title: str, gain: float, freedom: int, notes: Sequence[str]) -> RatioTest:
+    from scipy.special import chdtrc
+
+    statistic = max(2 * gain, 0.0)
+    return RatioTest(statistic, freedom, float(chdtrc(freedom, statistic)), title, tuple(notes))
+
+
+class _Levels:
+    """Each constant level fitted alone. Those without a finite estimate are left out, and named."""
+
+    def __init__(self, result: Fit, shapes: Params) -> None:
+        found = constant_levels(result.data)
+        if found is None:
+            raise InputError(
+                "This test needs units at constant stress levels. Under changing stress, look at "
+                "the residuals, or use compare_models."
+            )
+        self.distribution = _assembled(result).distribution
+        self.start = {name: result.params[name] for name in self.distribution.parameter_names}
+        self.fits: list[Fit] = []
+        self.rows = np.zeros(len(result.data), bool)
+        skipped = []
+        for level, rows in found:
+            data = result.data._take(rows)
+            own = self._alone(replace(data, stress=np.zeros(len(data)), group=None), shapes)
+            if own.converged:
+                self.fits.append(own)
+                self.rows |= rows
+            else:
+                skipped.append(result.model._format(level))
+        self.notes = [f"Too few failures to take part: {'; '.join(skipped)}."] if skipped else []
+
+    def _alone(self, data: LifeData, shapes: Params) -> Fit:
+        model = Model(self.distribution, LogLinear())
+        return fit(model, data, fixed={"slope": 0.0, **shapes}, throw=False)
+
+    def with_common_shape(self, known: Params) -> float:
+        """The greatest log-likelihood with one shape, found over the levels' profile likelihoods."""
+        from scipy.optimize import minimize
+
+        names = [name for name in self.start if name not in known]
+
+        def loss(working: Any) -> float:
+            shapes = {**known, **self.distribution._from_working(working, names)}
+            value = sum(float(self._alone(own.data, shapes).log_likelihood) for own in self.fits)
+            return np.inf if np.isnan(value) else -value
+
+        start = np.asarray(self.distribution._to_working(self.start, names))
+        if not names:
+            return -loss(start)
+        simplex = np.vstack([start, start + 0.2 * np.eye(len(names))])
+        options = {"xatol": 1e-6, "fatol": 1e-9, "initial_simplex": simplex}
+        found = minimize(loss, start, method="Nelder-Mead", options=options)
+        if not found.success:
+            raise SolveError("The fit with one shape and free scales did not converge.")
+        return -found.fun
+
+
+def _scale_of_step(params: Params, step: Array) -> Array:
+    scales = [params[name] for name in sorted(params) if name.startswith("level ")]
+    return jnp.stack(scales)[step.astype(int)]
+
+
+def _with_free_steps(result: Fit, profile: Step, known: Params, estimated: int) -> Fit:
+    model, data, steps = _assembled(result), result.data, profile._segments()
+    used = np.asarray(steps.spent(np.max(np.where(data.failed, data.upper, data.time)))) > 0
+    table = np.column_stack(jax.tree.leaves(steps.levels))[used]
+    _, first, index = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    _require_spare_levels(len(first), estimated)
+    scales = jax.vmap(model._relation._log_scale, (None, 0))(result.params, steps.levels)
+    start = {f"level {i:04}": scales[used][row] for i, row in enumerate(first)}
+    wider = Model(model.distribution, Relation(_scale_of_step, list(start)), model.exposure)
+    start |= {name: result.params[name] for name in model.distribution.parameter_names}
+    numbered = replace(data, stress=Step(index, np.asarray(steps.starts)[used][1:]))
+    free = fit(wider, numbered, start=start, fixed=known, throw=False)
+    if not free.converged:
+        raise NoAnswerError(
+            "A free scale for each step has no finite estimate: each needs failures."
+        )
+    return free

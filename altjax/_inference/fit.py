@@ -1,0 +1,221 @@
+"""Maximum-likelihood fits, and what can be asked of one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.data import LifeData
+from altjax._inference.diagnosis import explain
+from altjax._inference.estimates import Estimate, Intervals
+from altjax._inference.intervals import near
+from altjax._inference.likelihood import review
+from altjax._inference.maximum import Maximum, maximise
+from altjax._inference.quantities import Life, Parameter, Surviving, as_quantity
+from altjax._inference.questions import Question, answer, question
+from altjax._inference.residuals import residuals
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._models.targets import LogMeanLife, LogQuantile, Reliability
+from altjax._numerics.precision import require_x64, whole_number
+from altjax._numerics.pytree import pytree, static
+from altjax._numerics.status import InputError, fail, has_failed, is_traced
+from altjax._results import Outcome, Table
+
+
+def fit(
+    model: AbstractModel,
+    data: LifeData,
+    start: Params | None = None,
+    fixed: Params | None = None,
+    *,
+    throw: bool = True,
+) -> "Fit":
+    """Fit a model by maximum likelihood.
+
+    Args:
+        model: A `Model` or a `CustomModel`.
+        data: What the test showed.
+        start: Values of some or all parameters to start from; rarely needed.
+        fixed: Values of parameters that are known, and not to be estimated.
+        throw: Whether a failed concrete call raises. If not, see the result's `status`.
+    """
+    require_x64()
+    review(model, data)
+    start = model._params({} if start is None else start, "start", complete=False)
+    fixed = model._params({} if fixed is None else fixed, "fixed", complete=False)
+    result = Fit(model, data, maximise(model, data._padded(), start, fixed), tuple(fixed))
+    if throw and has_failed(result._status):
+        fail(result._status, explain(model, data, {**start, **fixed}, result.status))
+    return result
+
+
+@pytree
+class Fit(Outcome):
+    """A fitted model, with the `model` and the `data` that it came from.
+
+    Every method that gives bounds takes these options:
+
+    - `level=0.95`: the confidence level.
+    - `method="wald"`: on the log scale for lives and positive parameters. Also `"wald-symmetric"`
+      (value plus or minus z standard errors), `"likelihood"`, and `"bootstrap"`.
+    - `sides="two"`: or `"lower"` or `"upper"` for a one-sided bound.
+    - `key=` and `replications=2000`: for the bootstrap.
+    - `throw=True`: as in `fit`.
+
+    A `stress` may be a level, an array of levels, a dict of either, or a profile.
+    """
+
+    model: AbstractModel
+    data: LifeData
+    _maximum: Maximum
+    _fixed: tuple[str, ...] = static()
+
+    @property
+    def _status(self) -> Any:  # type: ignore[override]
+        return self._maximum.status
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The estimates, by name."""
+        return {name: self._maximum.params[name] for name in self.model.parameter_names}
+
+    @property
+    def stderr(self) -> dict[str, Array]:
+        """Standard errors from the observed information; zero for a fixed parameter."""
+        return {name: self._maximum.stderr[name] for name in self.model.parameter_names}
+
+    @property
+    def covariance(self) -> Array:
+        """The inverse of the observed information, in the order of `model.parameter_names`."""
+        return self._maximum.covariance
+
+    @property
+    def log_likelihood(self) -> Array:
+        """At the maximum, with the density of time, not of log time."""
+        return self._maximum.log_likelihood
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion: lower is better."""
+        return 2 * self._estimated - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian criterion, with n the number of units, failed or not: lower is better."""
+        return jnp.log(self.data._weights().sum(-1)) * self._estimated - 2 * self.log_likelihood
+
+    @property
+    def _estimated(self) -> int:
+        return len(self.model.parameter_names) - len(self._fixed)
+
+    @property
+    def message(self) -> str:
+        """What the status of a single result means, and what to do about it."""
+        if self.converged:
+            return super().message
+        return explain(self.model, self.data, dict.fromkeys(self._fixed, 1.0), self.status)
+
+    def intervals(self, level: Any = 0.95, method: str = "wald", **options: Any) -> Intervals:
+        """Bounds on every parameter."""
+        names = self.model.parameter_names
+        asked = Question(self.model._label(), Parameter(np.arange(len(names))), (len(names),), {})
+        return Intervals(self._answer(asked, level=level, method=method, **options), names)
+
+    def quantile(self, p: Any, stress: Any, **options: Any) -> Estimate:
+        """The time by which the fraction `p` fails: B10 life is `p=0.1`."""
+
+        def make(p: Any, stress: Any) -> Life:
+            return Life((LogQuantile(p, stress),))
+
+        return self._ask("Life quantile", make, options, p=p, stress=stress)
+
+    def mean_life(self, stress: Any, **options: Any) -> Estimate:
+        """The mean time to failure."""
+
+        def make(stress: Any) -> Life:
+            return Life((LogMeanLife(stress),))
+
+        return self._ask("Mean life", make, options, stress=stress)
+
+    def reliability(self, time: Any, stress: Any, **options: Any) -> Estimate:
+        """The fraction that outlives `time`."""
+
+        def make(time: Any, stress: Any) -> Surviving:
+            return Surviving(Reliability(time, stress))
+
+        return self._ask("Reliability", make, options, time=time, stress=stress)
+
+    def acceleration_factor(self, stress: Any, use_stress: Any, **options: Any) -> Estimate:
+        """The median life at `use_stress` over that at `stress`."""
+
+        def make(stress: Any, use_stress: Any) -> Life:
+            return Life((LogQuantile(0.5, use_stress), LogQuantile(0.5, stress)))
+
+        return self._ask("Acceleration factor", make, options, stress=stress, use_stress=use_stress)
+
+    def estimate(self, function: Any, **options: Any) -> Estimate:
+        """Any target: a JAX function of `(model, params)` or of `params`, or a built-in one."""
+        quantity = as_quantity(function)
+        quantity.targets[0]._review(self.model)
+        name = "Estimate" if is_traced(quantity) else quantity.targets[0]._label(self.model)
+        return self._answer(question(self.model, name, lambda: quantity), **options)
+
+    def draws(self, key: Array, count: int) -> dict[str, Array]:
+        """Parameter values from the fit's large-sample uncertainty, for `Average` or `WorstCase`."""
+        self._require_single()
+        normal = jax.random.normal(key, (whole_number(count, "count"), self._estimated))
+        found = jax.vmap(near(self.model, self._maximum, self._fixed))(normal)
+        return {name: found[name] for name in self.model.parameter_names}
+
+    def residuals(self) -> Table:
+        """For each row, the fitted cumulative hazard at its time: the Cox-Snell residual.
+
+        If the model is right these are a censored unit exponential sample. `standardized` is the
+        same on the distribution's own scale, such as (log time - mu) / sigma.
+        """
+        self._require_single()
+        return residuals(self.model, self.params, self.data)
+
+    def _require_single(self) -> None:
+        if self._batch_shape():
+            raise InputError("This needs one fit, not a batch of them.")
+        if has_failed(self._status):
+            fail(self._status, f"The fit failed. {self.message}")
+
+    def _ask(self, name: str, make: Any, options: dict[str, Any], **arguments: Any) -> Estimate:
+        name = f"{name}: {self.model._label()}"
+        return self._answer(question(self.model, name, make, **arguments), **options)
+
+    def _answer(self, asked: Question, **options: Any) -> Estimate:
+        return answer(self.model, self._maximum, self._fixed, self.data, asked, **options)
+
+    def _summary(self) -> dict[str, Any]:
+        return {**self.params, "stderr": self.stderr, "log_likelihood": self.log_likelihood}
+
+    def _table(self) -> Table:
+        # Wald bounds by hand: printing a fit should not wait for a compiler.
+        rows = []
+        for name, value in self.params.items():
+            reach = 1.959963984540054 * self.stderr[name] * np.array([-1, 1])
+            ends = value * np.exp(reach / value) if name in self.model._positive else value + reach
+            rows.append(
+                {"parameter": name, "value": value, "stderr": self.stderr[name]}
+                | {"lower": ends[0], "upper": ends[1]}
+            )
+        totals = self.data._summary()
+        notes = [
+            f"{totals['units']:.0f} units, {totals['failures']:.0f} failed; log-likelihood "
+            f"{self.log_likelihood:.6f}. 95% two-sided Wald bounds."
+        ]
+        notes += [f"Held fixed: {', '.join(self._fixed)}."] if self._fixed else []
+        return Table.from_rows(f"Fit: {self.model._label()}", rows, notes)
+
+
+def require_fit(result: Any) -> None:
+    """Refuse anything but one fit that succeeded."""
+    if not isinstance(result, Fit):
+        raise InputError(f"Expected the result of aj.fit, not {type(result).__name__}.")
+    result._require_single()

@@ -1,0 +1,119 @@
+"""From a question put to a fit, which may hold arrays, to an `Estimate`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from altjax._experiment.data import LifeData
+from altjax._experiment.free import by_stress
+from altjax._experiment.segments import AbstractProfile
+from altjax._inference import bootstrap
+from altjax._inference.estimates import Estimate
+from altjax._inference.intervals import Bounds, bounds, level_check, require_options
+from altjax._inference.maximum import Maximum
+from altjax._inference.quantities import AbstractQuantity
+from altjax._models.base import AbstractModel
+from altjax._numerics.compiling import compiled
+from altjax._numerics.precision import floats, scalar
+from altjax._numerics.pytree import take
+from altjax._numerics.status import InputError, Status, fail, has_failed, is_traced, verify
+
+
+class Question(NamedTuple):
+    """Quantities stacked along one axis, which unfolds to `shape`; `asked` labels each."""
+
+    name: str
+    quantities: AbstractQuantity
+    shape: tuple[int, ...]
+    asked: dict[str, Any]
+
+
+def question(
+    model: AbstractModel, name: str, make: Callable[..., AbstractQuantity], **arguments: Any
+) -> Question:
+    """`make(**arguments)` for every element of the broadcast arguments. Profiles are shared."""
+    profiles = {k: v for k, v in arguments.items() if isinstance(v, AbstractProfile)}
+    arrays = {k: by_stress(floats, v, k) for k, v in arguments.items() if k not in profiles}
+    for key, value in (arrays | profiles).items():
+        if key in profiles:
+            model._profile(value)
+            name += "" if is_traced(value) else f", {key} {value}"
+        elif "stress" in key:
+            model._review(value)
+    try:
+        shape = np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(arrays)))
+    except ValueError:
+        raise InputError(f"The shapes of {' and '.join(arrays)} do not broadcast.") from None
+    asked = jax.tree.map(lambda leaf: leaf + np.zeros(shape), arrays)
+    if not shape:
+        quantity = make(**arrays, **profiles)
+        return Question(name, jax.tree.map(lambda leaf: leaf[None], quantity), shape, asked)
+    flat = jax.tree.map(lambda leaf: leaf.ravel(), asked)
+    return Question(name, jax.vmap(lambda row: make(**row, **profiles))(flat), shape, asked)
+
+
+def answer(
+    model: AbstractModel,
+    maximum: Maximum,
+    fixed: tuple[str, ...],
+    data: LifeData,
+    asked: Question,
+    *,
+    level: Any = 0.95,
+    method: str = "wald",
+    sides: str = "two",
+    key: Any = None,
+    replications: int = 2000,
+    throw: bool = True,
+) -> Estimate:
+    require_options(method, sides)
+    level = scalar(level, "level")
+    verify([level_check(level, sides)])
+    batch = np.shape(maximum.status)
+    pivots = refits = None
+    if method == "bootstrap":
+        pivots, refits = bootstrap.pivots(
+            key, model, maximum, fixed, data, asked.quantities, replications
+        )
+    rows = None
+    if method == "likelihood":
+        rows = data if batch else data._padded()
+    options = {"fixed": fixed, "method": method, "sides": sides, "shape": asked.shape}
+    found = _all_bounds(model, maximum, rows, asked.quantities, level, pivots, **options)
+    labels = jax.tree.map(lambda leaf: leaf + np.zeros((*batch, *asked.shape)), asked.asked)
+    estimate = Estimate(*found[:4], level, found.status, labels, refits, method, sides, asked.name)
+    if throw and not batch and not has_failed(maximum.status) and has_failed(found.status):
+        if estimate.status == Status.INVALID_INPUT and not is_traced((maximum, asked.quantities)):
+            for row in range(int(np.prod(asked.shape))):
+                for target in take(asked.quantities, row).targets:
+                    verify(target._checks(model, maximum.params))
+        fail(found.status, estimate.message)
+    return estimate
+
+
+@compiled("fixed", "method", "sides", "shape")
+def _all_bounds(
+    model: AbstractModel,
+    maximum: Maximum,
+    data: LifeData | None,
+    quantities: AbstractQuantity,
+    level: Any,
+    pivots: Any,
+    *,
+    fixed: tuple[str, ...],
+    method: str,
+    sides: str,
+    shape: tuple[int, ...],
+) -> Bounds:
+    def of_one_fit(model: AbstractModel, maximum: Maximum, data: LifeData | None) -> Bounds:
+        one = functools.partial(bounds, model, maximum, fixed, data, method=method, sides=sides)
+        each = jax.vmap(one, (0, None, 0), axis_size=int(np.prod(shape)))(quantities, level, pivots)
+        return Bounds(*(values.reshape(shape) for values in each[:4]), status=jnp.max(each.status))
+
+    for _ in np.shape(maximum.status):
+        of_one_fit = jax.vmap(of_one_fit)
+    return of_one_fit(model, maximum, data)

@@ -1,0 +1,1 @@
+"""Life models: distributions, relations, exposure rules and the user's own likelihoods."""

@@ -1,0 +1,281 @@
+"""Life-stress relations: the log of a distribution's scale at a stress."""
+
+import abc
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.segments import Segments, Stress
+from altjax._models.parameters import Declared, Parameterised, Params
+from altjax._numerics.precision import scalar
+from altjax._numerics.pytree import assign, pytree, static
+from altjax._numerics.special import exprel
+from altjax._numerics.status import Check, InputError, is_traced, verify
+from altjax._results import cell
+
+BOLTZMANN = 8.617333262e-5
+"""In electronvolts per kelvin."""
+
+_KELVIN: dict[str, Callable[[Any], Any]] = {
+    "K": lambda degrees: degrees,
+    "C": lambda degrees: degrees + 273.15,
+    "F": lambda degrees: (degrees + 459.67) / 1.8,
+}
+
+
+class AbstractRelation(Parameterised, abc.ABC):
+    """Built-in relations are linear in their parameters, or in the logs of the positive ones."""
+
+    _names: ClassVar[tuple[str, ...]]
+    _offset: ClassVar[str] = "intercept"
+    """The parameter that scales life at every stress alike."""
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self._names
+
+    @property
+    def _built_in(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def _log_scale(self, params: Params, stress: Stress) -> Array:
+        """At one stress; not finite outside the relation's domain."""
+
+    def _transformed(self, stress: Stress) -> Array:
+        """The stress on the relation's own scale."""
+        return stress
+
+    def _exposure(self, params: Params, profile: Segments, time: Array) -> Array:
+        return profile._integrate(lambda stress: jnp.exp(-self._log_scale(params, stress)), time)
+
+    def _review(self, levels: Stress) -> None:
+        """Refuse stresses of the wrong form, and warn of unlikely values."""
+        if isinstance(levels, Mapping):
+            raise InputError(
+                f"The stresses are named ({', '.join(levels)}), but the model has one relation. "
+                "Give it a dict of relations, or give plain levels."
+            )
+
+    def _checks(self) -> Iterator[Check]:
+        yield from ()
+
+    def _domain(self) -> str:
+        return f"{type(self).__name__} must give a finite log scale at every stress"
+
+    def _label(self) -> str:
+        return type(self).__name__
+
+    def _format(self, stress: Stress) -> str:
+        """A concrete stress as text."""
+        return cell(stress)
+
+
+class _Polynomial(AbstractRelation):
+    transform: Callable[[Array], Array] | None
+
+    def _transformed(self, stress: Stress) -> Array:
+        return stress if self.transform is None else self.transform(stress)
+
+
+@pytree
+class LogLinear(_Polynomial):
+    """log scale = intercept + slope * g(stress), where g is `transform` or the identity."""
+
+    transform: Callable[[Array], Array] | None = static(default=None)
+
+    _names: ClassVar[tuple[str, ...]] = ("intercept", "slope")
+
+    def _log_scale(self, params: Params, stress: Stress) -> Array:
+        return params["intercept"] + params["slope"] * self._transformed(stress)
+
+
+@pytree
+class Quadratic(_Polynomial):
+    """log scale = intercept + slope * g + curvature * g^2, with g = `transform(stress)` or stress."""
+
+    transform: Callable[[Array], Array] | None = static(default=None)
+
+    _names: ClassVar[tuple[str, ...]] = ("intercept", "slope", "curvature")
+
+    def _log_scale(self, params: Params, stress: Stress) -> Array:
+        g = self._transformed(stress)
+        return params["intercept"] + params["slope"] * g + params["curvature"] * g**2
+
+
+class _Thermal(AbstractRelation):
+    unit: str
+
+    _names: ClassVar[tuple[str, ...]] = ("intercept", "activation_energy")
+
+    def _require_unit(self) -> None:
+        if self.unit not in _KELVIN:
+            raise InputError(f'unit must be "C", "K" or "F", not {self.unit!r}.')
+
+    def _kelvin(self, stress: Stress) -> Array:
+        kelvin = _KELVIN[self.unit](stress)
+        return jnp.where(kelvin > 0, kelvin, jnp.nan)
+
+    def _transformed(self, stress: Stress) -> Array:
+        return 1 / (BOLTZMANN * self._kelvin(stress))
+
+    def _review(self, levels: Stress) -> None:
+        super()._review(levels)
+        for values in jax.tree.leaves(levels):
+            if not is_traced(values) and 0 < _KELVIN[self.unit](coldest := np.min(values)) < 200:
+                _warn(
+                    f"{coldest:g} {self.unit} is below 200 K. If these temperatures are in another "
+                    'unit, say so with unit="C" or unit="F".'
+                )
+
+    def _domain(self) -> str:
+        return f"temperatures, in {self.unit}, must be above absolute zero"
+
+    def _label(self) -> str:
+        return f"{type(self).__name__} (unit {self.unit})"
+
+    def _format(self, stress: Stress) -> str:
+        return f"{cell(stress)} {self.unit}"
+
+
+@pytree
+class Arrhenius(_Thermal):
+    """log scale = intercept + activation_energy / (k * kelvin), with the energy in eV.
+
+    `unit` is that of every temperature given to the model: "C", "K" or "F".
+    """
+
+    unit: str = static()
+
+    def __post_init__(self) -> None:
+        self._require_unit()
+
+    def _log_scale(self, params: Params, stress: Stress) -> Array:
+        return params["intercept"] + params["activation_energy"] * self._transformed(stress)
+
+
+@pytree
+class Eyring(_Thermal):
+    """log scale = intercept + activation_energy / (k * kelvin) - log(kelvin).
+
+    `unit` is that of every temperature given to the model: "C", "K" or "F".
+    """
+
+    unit: str = static()
+
+    def __post_init__(self) -> None:
+        self._require_unit()
+
+    def _log_scale(self, params: Params, stress: Stress) -> Array:
+        energy = params["activation_energy"] * self._transformed(stress)
+        return params["intercept"] + energy - jnp.log(self._kelvin(stress))
+
+
+@pytree
+class InversePower(AbstractRelation):
+    """log scale = intercept - exponent * log(stress / reference)."""
+
+    reference: Any = 1.0
+
+    _names: ClassVar[tuple[str, ...]] = ("intercept", "exponent")
+
+    def __post_init__(self) -> None:
+        assign(self, reference=scalar(self.reference, "reference"))
+        verify(self._checks())
+
+    def _transformed(self, stress: Stress) -> Array:
+        return jnp.log(stress / self.reference)
+
+    def _log_scale(self, params: Params, stress: Stress) -> Array:
+        return params["intercept"] - params["exponent"] * self._transformed(stress)
+
+    def _exposure(self, params: Params, profile: Segments, time: Array) -> Array:
+        if profile.rates is None:
+            return super()._exposure(params, profile, time)
+        spent = profile.spent(time)
+        first, last = profile.levels, profile.after(spent)
+        top = jnp.where(last >= first, last, first)
+        ratio = jnp.where(last >= first, first, last) / top
+        # The mean of (s / top)^exponent between ratio * top and top, in forms free of 0 / 0.
+        power, zero = params["exponent"] + 1, ratio == 0
+        width = jnp.log(jnp.where(zero, 1.0, ratio))
+        from_zero = 1 / (power * (1 - jnp.where(zero, ratio, 0.0)))
+        mean = jnp.where(zero, from_zero, exprel(power * width) / exprel(width))
+        mean = jnp.where(mean > 0, mean, jnp.nan)
+        return jnp.sum(spent * mean * jnp.exp(-self._log_scale(params, top)))
+
+    def _checks(self) -> Iterator[Check]:
+        yield self.reference > 0, "The reference stress of InversePower must be positive."
+
+    def _domain(self) -> str:
+        return "stress must be positive under an inverse power law (a ramp may start from 0)"
+
+
+class _Multiplicative(AbstractRelation):
+    _offset: ClassVar[str] = "scale"
+
+    @property
+    def _positive(self) -> tuple[str, ...]:
+        return self._names
+
+    def _log_scale(self, params: Params, stress: Stress) -> Array:
+        return jnp.log(params["scale"]) - stress * jnp.log(params[self._names[1]])
+
+
+@pytree
+class GeometricProcess(_Multiplicative):
+    """Each stress level 0, 1, 2, ... divides the `scale` by `ratio`."""
+
+    _names: ClassVar[tuple[str, ...]] = ("scale", "ratio")
+
+
+@pytree
+class AccelerationFactor(_Multiplicative):
+    """The scale is `scale` in use (stress 0), and `scale / acceleration` at stress 1."""
+
+    _names: ClassVar[tuple[str, ...]] = ("scale", "acceleration")
+
+
+@pytree
+class Relation(Declared, AbstractRelation):
+    """Your own relation, to combine with any distribution.
+
+    Args:
+        log_scale: A JAX function of `(params, stress)`. The stress may be a dict.
+        parameters: The names of its parameters.
+        positive: Those of them that must stay above zero.
+        start: Values from which fits start, if the automatic ones fail.
+    """
+
+    log_scale: Callable[[Params, Stress], Array] = static()
+    parameters: Sequence[str] = static()
+    positive: Sequence[str] = static(default=())
+    start: Params | None = None
+
+    def __post_init__(self) -> None:
+        self._declare(self.log_scale)
+
+    @property
+    def _built_in(self) -> bool:
+        return False
+
+    def _log_scale(self, params: Params, stress: Stress) -> Array:
+        return self._call(self.log_scale, params, stress)
+
+    def _review(self, levels: Stress) -> None:
+        """Any form of stress may suit the user's function."""
+
+
+def _warn(message: str) -> None:
+    """Warn from the first frame outside the package."""
+    package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

@@ -1,0 +1,116 @@
+"""Relations in several stresses: one intercept, a term for each stress, and their interactions."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from altjax._experiment.segments import Stress
+from altjax._models.parameters import Params
+from altjax._models.relations import AbstractRelation
+from altjax._numerics.pytree import assign, pytree, static
+from altjax._numerics.status import Check, InputError
+
+
+@pytree
+class Interaction:
+    """A term `coefficient * g1 * g2` in a dict of relations, from the names of two other terms.
+
+    Each g is that term's own scale: g(s) for `LogLinear` and `Quadratic`, 1 / (k * kelvin) for
+    `Arrhenius` and `Eyring`, log(s / reference) for `InversePower`, and s for the rest.
+    """
+
+    first: str = static()
+    second: str = static()
+
+
+@pytree
+class Terms(AbstractRelation):
+    """A dict of relations as one relation. `order` is kept apart, since JAX sorts a dict's keys."""
+
+    terms: Mapping[str, Any]
+    order: tuple[str, ...] = static(default=())
+
+    def __post_init__(self) -> None:
+        assign(self, terms=dict(self.terms), order=tuple(self.terms))
+        for name, term in self.terms.items():
+            if not isinstance(term, AbstractRelation | Interaction):
+                raise InputError(f"Term {name!r} must be a relation or an Interaction.")
+        if not (stresses := self._relations()):
+            raise InputError("A dict of relations needs at least one relation.")
+        for name, term in self._interactions().items():
+            if not {term.first, term.second} <= stresses.keys():
+                raise InputError(f"Interaction {name!r} must name two of {', '.join(stresses)}.")
+
+    def _relations(self) -> dict[str, AbstractRelation]:
+        return {name: self.terms[name] for name in self.order if name not in self._interactions()}
+
+    def _interactions(self) -> dict[str, Interaction]:
+        return {name: term for name, term in self.terms.items() if isinstance(term, Interaction)}
+
+    def _own(self, name: str) -> list[str]:
+        term = self.terms[name]
+        if isinstance(term, Interaction):
+            return ["coefficient"]
+        return [own for own in term.parameter_names if own != term._offset]
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("intercept", *(f"{name}.{own}" for name in self.order for own in self._own(name)))
+
+    @property
+    def _positive(self) -> tuple[str, ...]:
+        pairs = self._relations().items()
+        return tuple(
+            f"{k}.{own}" for k, term in pairs for own in self._own(k) if own in term._positive
+        )
+
+    @property
+    def _guesses(self) -> Params:
+        return {
+            f"{name}.{own}": value
+            for name, term in self._relations().items()
+            for own, value in term._guesses.items()
+            if own != term._offset
+        }
+
+    @property
+    def _built_in(self) -> bool:
+        return all(term._built_in for term in self._relations().values())
+
+    def _log_scale(self, params: Params, stress: Stress) -> Array:
+        total, relations = params["intercept"], self._relations()
+        for name, term in relations.items():
+            own = {own: params[f"{name}.{own}"] for own in self._own(name)}
+            own[term._offset] = jnp.float64(term._offset in term._positive)
+            total += term._log_scale(own, stress[name])
+        for name, pair in self._interactions().items():
+            first, second = (
+                relations[k]._transformed(stress[k]) for k in (pair.first, pair.second)
+            )
+            total += params[f"{name}.coefficient"] * first * second
+        return total
+
+    def _review(self, levels: Stress) -> None:
+        relations = self._relations()
+        if not isinstance(levels, Mapping) or levels.keys() != relations.keys():
+            given = f", not of {', '.join(levels)}" if isinstance(levels, Mapping) else ""
+            raise InputError(f"Each stress must be a dict of {', '.join(relations)}{given}.")
+        for name, term in relations.items():
+            term._review(levels[name])
+
+    def _checks(self) -> Iterator[Check]:
+        for term in self._relations().values():
+            yield from term._checks()
+
+    def _domain(self) -> str:
+        return "; ".join(f"for {k}, {term._domain()}" for k, term in self._relations().items())
+
+    def _label(self) -> str:
+        parts = [f"{name}: {term._label()}" for name, term in self._relations().items()]
+        parts += [f"{pair.first} x {pair.second}" for pair in self._interactions().values()]
+        return ", ".join(parts)
+
+    def _format(self, stress: Stress) -> str:
+        return ", ".join(f"{k} {term._format(stress[k])}" for k, term in self._relations().items())

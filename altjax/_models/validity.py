@@ -1,0 +1,28 @@
+"""Whether a model, its planning values and a plan fit together."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from altjax._experiment.plan import Plan, require_plan
+from altjax._models.base import AbstractModel, require_model
+from altjax._models.parameters import Params
+from altjax._numerics.precision import require_x64
+from altjax._numerics.status import Check
+
+
+def review_plan(model: Any, params: Any, plan: Any) -> dict[str, Any]:
+    """Refuse arguments of the wrong form, and return the planning values as float64."""
+    require_x64()
+    require_model(model)
+    require_plan(plan)
+    for levels in plan._levels():
+        model._review(levels)
+    return model._params(params)
+
+
+def plan_checks(model: AbstractModel, params: Params, plan: Plan) -> Iterator[Check]:
+    yield from model._param_checks(params)
+    yield from plan._checks()
+    for profile, scheme in plan._groups():
+        end = scheme._end()
+        yield from model._stress_checks(params, profile._segments(), 0.0 if end is None else end)

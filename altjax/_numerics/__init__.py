@@ -1,0 +1,1 @@
+"""Quadrature, roots, minimisers, implicit derivatives and status. Knows nothing of life tests."""

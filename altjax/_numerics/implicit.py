@@ -1,0 +1,117 @@
+"""Minima that are differentiated at the solution, never through the iterations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._numerics.bfgs import Minimum, Objective
+from altjax._numerics.linalg import convex_inverse, product
+from altjax._numerics.newton import NewtonResult, curvature, damped_newton
+from altjax._numerics.status import Status, gated
+
+# Curvature below this, in the unit box, is a ridge: the solution is not moved along it.
+_RIDGE = 1e-6
+
+
+def _opened(function: Callable[[Array], Any], x: Array) -> tuple[Callable[..., Any], list[Any]]:
+    """Trace a closure once, turning the traced values that it captures into a second argument."""
+    closed, shape = jax.make_jaxpr(function, return_shape=True)(x)
+    captured = list(closed.consts)
+    traced = [i for i, value in enumerate(captured) if isinstance(value, jax.core.Tracer)]
+    constants = [None if i in traced else value for i, value in enumerate(captured)]
+    program, structure = closed.jaxpr, jax.tree.structure(shape)
+
+    def evaluate(x: Array, inputs: list[Any]) -> Any:
+        given = dict(zip(traced, inputs, strict=True))
+        values = [given.get(i, value) for i, value in enumerate(constants)]
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, values, x))
+
+    return evaluate, [captured[i] for i in traced]
+
+
+def _no_tangent(value: Array) -> Any:
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return jnp.zeros_like(value)
+    return np.zeros(value.shape, jax.dtypes.float0)
+
+
+def _along(function: Callable[..., Any], inputs: list[Any], tangents: list[Any], ok: Array) -> Any:
+    """The derivative of a function of the captured inputs; zero for a problem that failed."""
+    return jax.jvp(lambda inputs: function(gated(ok, inputs)), (inputs,), (tangents,))[1]
+
+
+def smooth_minimum(objective: Callable[[Array], Array], start: Array, size: Array) -> NewtonResult:
+    """`damped_newton`, differentiable in whatever the objective closes over."""
+    function, captured = _opened(objective, start)
+
+    @jax.custom_jvp
+    def solve(inputs: list[Any], start: Array, size: Array) -> NewtonResult:
+        return damped_newton(lambda x: function(x, inputs), start, size)
+
+    @solve.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[NewtonResult, NewtonResult]:
+        found = solve(*primals)
+        ok = found.status == Status.SUCCESS
+        x, hessian = gated(ok, (found.x, found.hessian))
+        value, gradient = _along(
+            lambda inputs: jax.value_and_grad(function)(x, inputs), primals[0], tangents[0], ok
+        )
+        move = -product(convex_inverse(hessian)[0], gradient)
+        bend = _along(
+            lambda both: curvature(lambda x: function(x, both[1]), both[0])[2],
+            [x, primals[0]],
+            [move, tangents[0]],
+            ok,
+        )
+        change = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.0), (move, value, bend))
+        return found, NewtonResult(*change, _no_tangent(found.status))
+
+    return solve(captured, start, size)
+
+
+def constrained_minimum(
+    objective: Objective, search: Callable[[Objective, Any], Minimum], hints: Any, like: Array
+) -> Minimum:
+    """The minimum that `search(objective, hints)` finds, with active bounds and constraints held.
+
+    The value's derivative is that of the Lagrangian (the envelope theorem), so it is right on a
+    ridge. The solution's comes from the least-norm solution of the linearised optimality system.
+    """
+    function, captured = _opened(objective, like)
+
+    def lagrangian(x: Array, multipliers: Array, inputs: list[Any]) -> Array:
+        value, slack = function(x, inputs)
+        return value - jnp.sum(multipliers * slack)
+
+    @jax.custom_jvp
+    def solve(inputs: list[Any], hints: Any) -> Minimum:
+        return search(lambda x: function(x, inputs), hints)
+
+    @solve.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Minimum, Minimum]:
+        found = solve(*primals)
+        inputs, ok, split = primals[0], found.status == Status.SUCCESS, len(found.x)
+        point = gated(ok, jnp.concatenate([found.x, found.multipliers]))
+        moving = ok & jnp.concatenate([found.inside, found.multipliers > 0])
+
+        def saddle(point: Array, inputs: list[Any]) -> Array:
+            point = gated(moving, point)
+            return lagrangian(point[:split], point[split:], inputs)
+
+        value, push = _along(
+            lambda inputs: jax.value_and_grad(saddle)(point, inputs), inputs, tangents[0], ok
+        )
+        system = jax.hessian(saddle)(point, gated(ok, inputs))
+        system = jnp.where(moving[:, None] & moving[None, :], system, 0.0)
+        cutoff = jax.lax.stop_gradient(_RIDGE / jnp.maximum(jnp.linalg.norm(system), _RIDGE))
+        inverse = jnp.linalg.pinv(system, rtol=jnp.maximum(cutoff, 1e-14), hermitian=True)
+        move = jnp.where(moving, -product(inverse, jnp.where(moving, push, 0.0)), 0.0)
+        return found, jax.tree.map(_no_tangent, found)._replace(
+            x=move[:split], multipliers=move[split:], value=jnp.where(ok, value, 0.0)
+        )
+
+    return solve(captured, hints)

@@ -1,0 +1,109 @@
+"""Small dense linear algebra, unrolled so that it fuses and batches without library calls."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+RANK_TOLERANCE = 1e-12
+
+
+def product(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, as a loop that XLA can fuse with its neighbours."""
+    return jnp.sum(matrix * vector[None, :], axis=1)
+
+
+def _eliminate(
+    matrix: Array, reciprocal: Callable[[int, Array], Array]
+) -> tuple[Array, list[Array]]:
+    """Invert a symmetric matrix by sweeps, and list the pivots met.
+
+    `reciprocal(k, column)` stands for 1 / column[k]. Returning zero leaves variable k out.
+    """
+    pivots = []
+    for k, at in enumerate(np.eye(len(matrix), dtype=bool)):
+        column = matrix[k]
+        pivots.append(column[k])
+        edge = jnp.where(at, -1.0, column)
+        rest = jnp.where(at[:, None] | at[None, :], 0.0, matrix)
+        matrix = rest - edge[:, None] * edge[None, :] * reciprocal(k, column)
+    return -matrix, pivots
+
+
+@jax.custom_jvp
+def generalised_inverse(matrix: Array) -> tuple[Array, Array]:
+    """An inverse and the log determinant of a positive semidefinite matrix.
+
+    A variable that repeats earlier ones to within rounding is left out: its row of the inverse is
+    zero, and the log determinant is -inf. The test does not depend on the variables' units.
+    """
+    spread = jnp.sqrt(jnp.diagonal(matrix))
+    kept = []
+
+    def reciprocal(k: int, column: Array) -> Array:
+        rounding = (spread[k] + sum(jnp.abs(column[j]) * spread[j] for j in range(k))) ** 2
+        kept.append(column[k] > RANK_TOLERANCE * rounding)
+        return jnp.where(kept[k], 1 / column[k], 0.0)
+
+    inverse, pivots = _eliminate(matrix, reciprocal)
+    return inverse, jnp.sum(jnp.log(jnp.where(jnp.stack(kept), jnp.stack(pivots), 0.0)))
+
+
+@generalised_inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    inverse, log_determinant = generalised_inverse(*primals)
+    half = jnp.sum(inverse[:, :, None] * tangents[0][None, :, :], axis=1)
+    change = -jnp.sum(half[:, :, None] * inverse[None, :, :], axis=1)
+    return (inverse, log_determinant), (change, jnp.sum(inverse * tangents[0]))
+
+
+def convex_inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a nearby positive definite matrix, and the least pivot of the given one.
+
+    The Gill-Murray bound raises pivots only where the matrix is not safely positive definite.
+    """
+    size = jnp.max(jnp.abs(matrix)) + 1e-30
+
+    def reciprocal(k: int, column: Array) -> Array:
+        pivot = jnp.maximum(jnp.abs(column[k]), 1e-15 * size)
+        for j in range(k + 1, len(matrix)):
+            pivot = jnp.maximum(pivot, column[j] ** 2 / size)
+        return 1 / pivot
+
+    inverse, pivots = _eliminate(matrix, reciprocal)
+    return inverse, jnp.min(jnp.stack(pivots))
+
+
+def cholesky_inverse(matrix: Array) -> Array:
+    """An upper triangular R with R @ R.T equal to the inverse of a positive definite matrix."""
+    columns: list[Array] = []
+    for axis in np.eye(len(matrix)):
+        column = jnp.asarray(axis)
+        for earlier in columns:
+            column -= earlier * jnp.sum(earlier * product(matrix, column))
+        columns.append(column * jax.lax.rsqrt(jnp.sum(column * product(matrix, column))))
+    return jnp.stack(columns, axis=1)
+
+
+def orthonormalise(columns: list[Array], weights: Array) -> tuple[Array, list[Array], Array]:
+    """Weighted Gram-Schmidt: (B, the columns times B, whether they are independent).
+
+    A dependent column is scaled by its own size, so B stays invertible.
+    """
+    done: list[Array] = []
+    basis: list[Array] = []
+    independent = jnp.array(True)
+    for column, axis in zip(columns, np.eye(len(columns)), strict=True):
+        direction, whole = jnp.asarray(axis), jnp.sum(weights * column**2)
+        for earlier, its_direction in zip(done, basis, strict=True):
+            overlap = jnp.sum(weights * earlier * column)
+            column, direction = column - overlap * earlier, direction - overlap * its_direction
+        left = jnp.sum(weights * column**2)
+        new = left > 1e-25 * whole
+        factor = jax.lax.rsqrt(jnp.where(new, left, jnp.where(whole > 0, whole, 1.0)))
+        done.append(column * jnp.where(new, factor, 0.0))
+        basis.append(direction * factor)
+        independent &= new
+    return jnp.stack(basis, axis=1), done, independent

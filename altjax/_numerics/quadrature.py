@@ -1,0 +1,32 @@
+"""Fixed quadrature rules."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Rule(NamedTuple):
+    nodes: np.ndarray
+    weights: np.ndarray
+
+
+@functools.cache
+def tanh_sinh(count: int, left: float = 3.0, right: float = 3.0) -> Rule:
+    """A rule on (0, 1) that bears end-point singularities.
+
+    `left` and `right` set how near the ends the nodes go: 3 gives 2e-14, and 4 gives 6e-38.
+    """
+    grid = np.linspace(-left, right, count)
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(grid)))
+    weights = np.cosh(grid) * nodes / (1 + np.exp(np.pi * np.sinh(grid)))
+    return Rule(nodes, weights / weights.sum())
+
+
+@functools.cache
+def exponential_rule(count: int) -> Rule:
+    """A rule for the mean of a function of a unit exponential variable, out to 240."""
+    grid = np.linspace(-3.5, 5.5, count)
+    nodes = np.exp(grid - np.exp(-grid))
+    weights = nodes * (1 + np.exp(-grid)) * np.exp(-nodes)
+    return Rule(nodes, weights / weights.sum())

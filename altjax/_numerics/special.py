@@ -1,0 +1,75 @@
+"""Elementary functions that stay accurate, with their derivatives, where the plain forms fail."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(x)) for x < 0."""
+    near = x > -0.7
+    return jnp.where(
+        near,
+        jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
+        jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
+    )
+
+
+def exprel(x: Array) -> Array:
+    """(exp(x) - 1) / x, which is 1 at 0."""
+    small = jnp.abs(x) < 1e-3
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, 1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24))), jnp.expm1(safe) / safe)
+
+
+def normal_log_density(z: Array) -> Array:
+    return -0.5 * z * z - _LOG_ROOT_TWO_PI
+
+
+@jax.custom_jvp
+def normal_log_survival(z: Array) -> Array:
+    """log(1 - Phi(z)), with full relative accuracy in both tails."""
+    tail = 0.5 * jax.lax.erfc(jnp.abs(z) * np.sqrt(0.5))
+    r = 1 / (z * z)
+    series = 1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r * (1 - 9 * r))))
+    far = z > 35
+    upper = jnp.log(jnp.where(far, series / z, tail)) + jnp.where(far, normal_log_density(z), 0.0)
+    return jnp.where(z < 0, jnp.log1p(-tail), upper)
+
+
+@normal_log_survival.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = normal_log_survival(*primals)
+    return value, -jnp.exp(normal_log_density(*primals) - value) * tangents[0]
+
+
+@jax.custom_jvp
+def normal_quantile(p: Array) -> Array:
+    """The inverse of Phi. Its derivative is stated, so the long polynomial is never differentiated."""
+    return jax.scipy.special.ndtri(p)
+
+
+@normal_quantile.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    z = normal_quantile(*primals)
+    return z, jnp.exp(-normal_log_density(z)) * tangents[0]
+
+
+def running_sum(x: Array) -> Array:
+    """The cumulative sum of a short vector, in which a zero term leaves an exact tie."""
+    return jnp.sum(jnp.where(np.tri(len(x), dtype=bool), x[None, :], 0.0), axis=1)
+
+
+def shifted(x: Array) -> Array:
+    """A vector moved one place on, with zero first."""
+    return jnp.concatenate([jnp.zeros(1), x[:-1]])
+
+
+def value_and_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """An elementwise function and its derivative."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))

@@ -1,0 +1,157 @@
+"""Ready templates for `aj.optimize`.
+
+In the constant-stress templates the highest level is `high`, the lowest is chosen from `low` up,
+and any others are equally spaced on the relation's own scale, such as 1 / kelvin for Arrhenius.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from altjax._design.coordinates import AbstractTemplate, Cursor
+from altjax._design.course import failing_by_group
+from altjax._experiment.censoring import TypeI, as_censoring
+from altjax._experiment.free import Free
+from altjax._experiment.plan import Plan
+from altjax._experiment.profiles import Constant, Step
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._numerics.precision import floats, scalar, whole_number
+from altjax._numerics.pytree import pytree, replace, static
+from altjax._numerics.roots import bracketed_newton, differentiable_root
+from altjax._numerics.special import running_sum
+from altjax._numerics.status import Check, InputError, verify
+
+__all__ = [
+    "compromise",
+    "equal_allocation",
+    "equal_failures",
+    "equal_steps",
+    "four_two_one",
+    "least_duration",
+    "two_level",
+]
+
+
+def two_level(low: Any, high: Any, censoring: Any = None) -> Plan:
+    """The statistically best constant-stress plan: a free low level, `high`, and free shares."""
+    return Plan([Constant(Free(low, high)), Constant(high)], Free(), censoring)
+
+
+def compromise(low: Any, high: Any, censoring: Any = None, *, middle_share: Any = 0.2) -> Any:
+    """Three levels with a set share in the middle, which lets the relation be checked."""
+    share = scalar(middle_share, "middle_share")
+    verify([((share >= 0) & (share < 1), "middle_share must be at least 0, and below 1.")])
+    return _spaced(low, high, censoring, (Free(), share, Free()), 3)
+
+
+def four_two_one(low: Any, high: Any, censoring: Any = None) -> Any:
+    """Three levels with 4/7, 2/7 and 1/7 of the units, lowest first."""
+    return _spaced(low, high, censoring, np.array([4, 2, 1]) / 7, 3)
+
+
+def equal_allocation(low: Any, high: Any, censoring: Any = None, *, levels: int = 3) -> Any:
+    """The same number of units at each level."""
+    count = whole_number(levels, "levels", least=2)
+    return _spaced(low, high, censoring, np.full(count, 1 / count), count)
+
+
+def equal_failures(low: Any, high: Any, censoring: Any = None, *, levels: int = 3) -> Any:
+    """The same expected number of failures at each level."""
+    return _spaced(low, high, censoring, None, whole_number(levels, "levels", least=2))
+
+
+def equal_steps(levels: Any, shortest: Any, longest: Any) -> Any:
+    """Steps of one free length, from `shortest` to `longest`. The test ends with the last step."""
+    return _EqualSteps(Step(levels, Free()), Free(shortest, longest))
+
+
+def least_duration(levels: Any, least: Any, end: Any) -> Any:
+    """Free change times up to `end`, with at least `least` (one time, or one for each) at each level."""
+    step, least = Step(levels, Free()), floats(least, "least")
+    if least.shape not in ((), (count := _level_count(step),)):
+        raise InputError(f"least must be one time, or one for each of the {count} levels.")
+    template = _LeastDuration(step, least + np.zeros(_level_count(step)), TypeI(scalar(end, "end")))
+    verify(template._checks())
+    return template
+
+
+def _level_count(step: Step) -> int:
+    return len(next(iter(step.levels.values())) if isinstance(step.levels, dict) else step.levels)
+
+
+def _spaced(low: Any, high: Any, censoring: Any, allocation: Any, count: int) -> "_Spaced":
+    return _Spaced(Free(low, high), as_censoring(censoring, count), allocation, count)
+
+
+@pytree
+class _Spaced(AbstractTemplate):
+    """`allocation` is None for equal expected failures."""
+
+    lowest: Free
+    censoring: Any
+    allocation: Any
+    count: int = static()
+
+    def _outline(self, model: AbstractModel, params: Params, cursor: Cursor) -> Plan:
+        low, high = cursor.filled(self.lowest), self.lowest.high
+        wanted = np.linspace(0, 1, self.count)[1:-1]
+
+        def position(fractions: Any) -> Any:
+            stresses = low + jnp.append(jnp.array([0.0, 1.0]), fractions) * (high - low)
+            scales = jax.vmap(lambda stress: model._own_scale(params, stress))(stresses)
+            return (scales[2:] - scales[0]) / (scales[1] - scales[0]) - wanted
+
+        def search() -> Any:
+            return bracketed_newton(position, jnp.asarray(wanted), 0.0, 1.0, 1e-13)
+
+        middle = low + differentiable_root(position, search, jnp.asarray(wanted)) * (high - low)
+        profiles = [Constant(level) for level in (low, *middle, high)]
+        plan = cursor.plan(Plan(profiles, self.allocation, self.censoring))
+        if self.allocation is not None:
+            return plan
+        needed = 1 / failing_by_group(model, params, plan)
+        return replace(plan, allocation=needed / jnp.sum(needed))
+
+    def _levels(self) -> list[Any]:
+        return [self.lowest]
+
+
+@pytree
+class _EqualSteps(AbstractTemplate):
+    step: Step
+    length: Free
+
+    def _outline(self, model: AbstractModel, params: Params, cursor: Cursor) -> Plan:
+        ends = cursor.filled(self.length) * np.arange(1, _level_count(self.step) + 1)
+        return Plan(replace(self.step, change_times=ends[:-1]), censoring=TypeI(ends[-1]))
+
+    def _levels(self) -> list[Any]:
+        return [self.step.levels]
+
+
+@pytree
+class _LeastDuration(AbstractTemplate):
+    step: Step
+    least: Any
+    censoring: TypeI
+
+    def _outline(self, model: AbstractModel, params: Params, cursor: Cursor) -> Plan:
+        levels = cursor.filled(self.step.levels)
+        spare = cursor.change_times(levels, jnp.maximum(self.censoring.time - self.least.sum(), 0))
+        times = spare + running_sum(self.least)[:-1]
+        return Plan(replace(self.step, levels=levels, change_times=times), censoring=self.censoring)
+
+    def _levels(self) -> list[Any]:
+        return [self.step.levels]
+
+    def _checks(self) -> Iterator[Check]:
+        yield from super()._checks()
+        yield self.least >= 0, "least cannot be negative."
+        yield (
+            self.least.sum() <= self.censoring.time,
+            "The least durations add up to more than end.",
+        )
