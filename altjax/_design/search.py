@@ -138,7 +138,8 @@ def search(problem: Problem, aim: AbstractAim) -> Solution:
         return nan_unless(status == 0, Solution(space.centre, value, variable, unmet, status))
 
     constrained = bool(problem.constraints) or not isinstance(aim, LeastLoss)
-    points, box, effort = screening(space.blocks or (("bounded", 1),), constrained)
+    rugged = any(scheme._inspections() is not None for scheme in space.centre._schemes())
+    points, box, effort = screening(space.blocks or (("bounded", 1),), constrained, rugged)
     if not space.blocks:
         points, box = points[:, :0], Box(np.zeros(0), np.zeros(0))
     if problem.starts is not None:

@@ -44,7 +44,7 @@ def time_between(
     hazards: tuple[Any, Any],
 ) -> Array:
     """When a cumulative hazard is reached, between two times at which it is known."""
-    (start, stop), (first, last) = times, hazards
+    start, stop, first, last = map(jnp.asarray, (*times, *hazards))
 
     def excess(time: Array) -> Array:
         return -model._log_survival(params, time, profile) - hazard
@@ -91,7 +91,7 @@ def segment_hazards(
     def at_end(pin: Array, time: Array) -> Array:
         return capped_hazard(model, params, time, replace(profile, pin=pin), stop[1])
 
-    return profile, ends, jax.vmap(at_end)(np.arange(len(profile)), ends)
+    return profile, ends, jax.vmap(at_end)(jnp.arange(len(profile)), ends)
 
 
 def over_failures(
@@ -119,7 +119,7 @@ def over_failures(
         return jax.tree.map(lambda value: jnp.where(live, value, 0.0), jax.vmap(at_node)(targets))
 
     bounds = (shifted(ends), ends), (shifted(hazards), hazards)
-    return weights, jax.vmap(in_segment)(np.arange(len(profile)), targets, *bounds)
+    return weights, jax.vmap(in_segment)(jnp.arange(len(profile)), targets, *bounds)
 
 
 def mean_life(model: "AbstractModel", params: Params, profile: Segments, tail: Rule) -> Array:

@@ -19,6 +19,7 @@ FEASIBLE = 1e-9
 _TOLERANCE = 1e-8
 _LONGEST_MOVE = 0.25
 _MOST_ROUNDS = 30
+_PATIENCE = 60
 
 
 class Box(NamedTuple):
@@ -44,7 +45,9 @@ class _Iterate(NamedTuple):
     direction: Array
     step: Array
     fresh: Array
+    rejections: Array
     restarted_at: Array
+    reviewed_at: Array
     finished: Array
 
 
@@ -53,15 +56,15 @@ def _metric(x: Array) -> Array:
     return jnp.diag(0.2 * (jnp.clip(x, 0.0, 1.0) + 0.05))
 
 
-def _downhill(x: Array, gradient: Array, inverse: Array, box: Box) -> tuple[Array, Array, Array]:
-    """A direction, the step to try along it, and the size of the projected gradient."""
+def _downhill(x: Array, gradient: Array, inverse: Array, box: Box) -> tuple[Array, Array]:
+    """A direction, and the size of the projected gradient."""
     room = jnp.where(gradient > 0, x - box.low, box.high - x)
     steepness = jnp.max(jnp.where(room > 0, jnp.abs(gradient), 0.0))
     # A variable that its own step would carry to a near bound goes exactly there.
     binding = room <= jnp.minimum(1e-3, jnp.abs(gradient) * jnp.diagonal(inverse))
     newton = -product(inverse, jnp.where(binding, 0.0, gradient))
     direction = jnp.where(binding, -jnp.sign(gradient) * room, newton)
-    return direction, jnp.minimum(1.0, _LONGEST_MOVE / jnp.max(jnp.abs(direction))), steepness
+    return direction, steepness
 
 
 def _learned(old: _Iterate, move: Array, gradient: Array) -> tuple[Array, Array]:
@@ -101,29 +104,41 @@ def _projected_bfgs(
         descended = gain < 1e-4 * jnp.minimum(promised, 0.0)
         accept = jnp.isfinite(value + jnp.sum(gradient)) & (descended | levelled)
 
+        # A rejected trial teaches too: across a kink it turns the next direction along the kink.
         inverse, fresh = _learned(old, move, gradient)
-        stalled = (old.step * jnp.max(jnp.abs(old.direction)) < 1e-12) & (count > 0)
+        taught = accept | (jnp.isfinite(gain + jnp.sum(gradient)) & (old.rejections > 0))
+        inverse, fresh = select(taught, (inverse, fresh), (old.inverse, old.fresh))
+        length = old.step * jnp.max(jnp.abs(old.direction))
+        review = count % _PATIENCE == 0
+        stalled = ((length < 1e-12) | (review & (old.merit > old.reviewed_at - 1e-9))) & (count > 0)
         x, value, gradient, outputs = select(accept, (x, value, gradient, outputs), old[:4])
         inverse = jnp.where(stalled, _metric(x), inverse)
-        direction, step, steepness = _downhill(x, gradient, inverse, box)
+        # A slope at a bound can promise what no step delivers, and hold up the other variables.
+        pinned = (stalled | (old.restarted_at < jnp.inf)) & (x - box.low < 1e-6)
+        direction, steepness = _downhill(x, jnp.where(pinned, 0.0, gradient), inverse, box)
+        direction = jnp.where(pinned, 0.0, direction)
+        shrink = jnp.nan_to_num(jnp.clip(0.5 * promised / (promised - gain), 0.1, 0.5), nan=0.2)
+        reach = jnp.where(accept | stalled, _LONGEST_MOVE, shrink * length)
+
         # No way down even from a restart: a kink, or the limit of rounding.
-        finished = (steepness < _TOLERANCE) | (stalled & (value > old.restarted_at - 1e-11))
+        finished = (steepness < _TOLERANCE) | (stalled & (value > old.restarted_at - 1e-10))
         if rival is not None:
             left = -jnp.sum(gradient * direction)
             beaten = (steepness < 1e-2) & (value - rival.value > 100 * left)
             same = jnp.max(jnp.abs(x - rival.x)) < 5e-3
             finished |= (value > rival.value) & (beaten | same)
-        restarted_at = jnp.where(stalled, value, old.restarted_at)
-        new = _Iterate(
-            x, value, gradient, outputs, inverse, direction, step, fresh | stalled, restarted_at,
-            finished,
-        )  # fmt: skip
-        shrink = jnp.nan_to_num(jnp.clip(0.5 * promised / (promised - gain), 0.1, 0.5), nan=0.2)
-        retry = old._replace(step=old.step * shrink, finished=count == 0)
-        return select(accept | stalled, new, retry), count + 1
+        return _Iterate(
+            *(x, value, gradient, outputs, inverse, direction),
+            step=jnp.minimum(1.0, reach / jnp.max(jnp.abs(direction))),
+            fresh=fresh | stalled,
+            rejections=jnp.where(accept, 0, old.rejections + 1),
+            restarted_at=jnp.where(stalled, value, old.restarted_at),
+            reviewed_at=jnp.where(review, value, old.reviewed_at),
+            finished=finished | ~jnp.isfinite(value),
+        ), count + 1
 
     def running(state: tuple[_Iterate, Array]) -> Array:
-        return ~state[0].finished & (state[1] < 600 + 40 * len(start))
+        return ~state[0].finished & (state[1] < 1000 + 40 * len(start))
 
     infinity, zero = jnp.float64(jnp.inf), jnp.zeros_like(start)
     first = _Iterate(
@@ -135,7 +150,9 @@ def _projected_bfgs(
         direction=zero,
         step=jnp.float64(1.0),
         fresh=jnp.array(True),
+        rejections=jnp.int32(0),
         restarted_at=infinity,
+        reviewed_at=infinity,
         finished=jnp.array(False),
     )
     return jax.lax.while_loop(running, turn, (first, jnp.int32(0)))[0]

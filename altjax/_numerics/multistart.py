@@ -1,5 +1,6 @@
 """Global minimisation over a box: screen many points, then polish the best of each basin."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,11 +20,20 @@ class Effort(NamedTuple):
 
     A start is polished if it is among the best `starts` and, when screened, lay within `margin` of
     the best minimum so far. `alike[i, j]` says that points i and j probably share a basin.
+    Then come the `neighbours` of the best minimum, which are rows of NaN where there are none.
     """
 
     alike: np.ndarray
     starts: int
     margin: float
+    neighbours: Callable[[Array], Array]
+
+
+class _Search(NamedTuple):
+    best: Minimum
+    merits: Array
+    neighbours: Array
+    count: Array
 
 
 def global_minimum(
@@ -37,24 +47,42 @@ def global_minimum(
 ) -> Minimum:
     """The best local minimum from the screened `points`. Not differentiable."""
 
-    def polish(state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
-        best, merits, count = state
-        index = jnp.argmin(merits)
-        start = points[index]
+    def screened_left(state: _Search) -> Array:
+        best = state.best
+        bar = jnp.where(best.status == Status.SUCCESS, best.value + effort.margin, jnp.inf)
+        return (state.count < effort.starts) & (jnp.min(state.merits) < bar)
+
+    def neighbours_left(state: _Search) -> Array:
+        return jnp.all(jnp.isfinite(state.neighbours), axis=1)
+
+    def polish(state: _Search) -> _Search:
+        screened, index = screened_left(state), jnp.argmin(state.merits)
+        nearby = jnp.argmax(neighbours_left(state))
+        start = jnp.where(screened, points[index], state.neighbours[nearby])
         if optimizer is not None:
             start = _optax_descent(objective, start, box, optimizer)
-        found = local_minimum(objective, start, box, best)
-        used = jnp.asarray(effort.alike)[index]
-        return select(_beats(found, best), found, best), jnp.where(used, jnp.inf, merits), count + 1
+        found = local_minimum(objective, start, box, state.best)
+        better = _beats(found, state.best)
+        untried = state.neighbours.at[nearby].add(jnp.where(screened, 0.0, jnp.nan))
+        moved = better & ~(found.value > state.best.value - 1e-8)
+        return _Search(
+            best=select(better, found, state.best),
+            merits=jnp.where(screened & jnp.asarray(effort.alike)[index], jnp.inf, state.merits),
+            neighbours=jnp.where(moved, effort.neighbours(found.x), untried),
+            count=state.count + 1,
+        )
 
-    def promising(state: tuple[Minimum, Array, Array]) -> Array:
-        best, merits, count = state
-        bar = jnp.where(best.status == Status.SUCCESS, best.value + effort.margin, jnp.inf)
-        return (count < effort.starts) & (jnp.min(merits) < bar)
+    def promising(state: _Search) -> Array:
+        more = jnp.any(neighbours_left(state)) & (state.count < 3 * effort.starts + 4)
+        return screened_left(state) | more
 
-    merits = jnp.where(jnp.isfinite(merits), merits, jnp.inf)
-    first = unsolved(points[0], constraints)
-    return jax.lax.while_loop(promising, polish, (first, merits, jnp.int32(0)))[0]
+    first = _Search(
+        best=unsolved(points[0], constraints),
+        merits=jnp.where(jnp.isfinite(merits), merits, jnp.inf),
+        neighbours=jnp.full_like(effort.neighbours(points[0]), jnp.nan),
+        count=jnp.int32(0),
+    )
+    return jax.lax.while_loop(promising, polish, first).best
 
 
 def _beats(found: Minimum, best: Minimum) -> Array:
