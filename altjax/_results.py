@@ -35,7 +35,7 @@ class Table:
     """Named columns under a title, with notes. `table["name"]` gives a column as an array."""
 
     title: str
-    columns: Mapping[str, Sequence[Any]]
+    columns: Mapping[str, Any]
     notes: Sequence[str] = ()
 
     @classmethod

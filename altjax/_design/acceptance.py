@@ -26,7 +26,7 @@ from altjax._models.base import AbstractModel, require_model
 from altjax._models.parameters import Params
 from altjax._numerics.compiling import compiled
 from altjax._numerics.precision import require_x64
-from altjax._numerics.pytree import pytree, replace, select
+from altjax._numerics.pytree import pytree, replace, select, take
 from altjax._numerics.status import InputError, Status, fail, first_status, has_failed, holds
 
 # Small enough to leave the variance at its least, and large enough for the solver to feel.
@@ -112,31 +112,26 @@ class _Cheapest(AbstractAim):
 
 
 def design(lots: Lots, problem: Problem, joint: bool) -> Scheme:
-    """Each stage is compiled apart, so that the stages which search twice compile once."""
     k, valid = _constant(lots)
     goal = problem.goal.local(lots.model, lots.params)
-    goal = replace(goal, criterion=COptimal(Statistic(k, lots.use_stress)))
-    problem = replace(problem, goal=goal)
-    found = _least_variance(lots, problem)
-    plan, variance = found.plan, assess(goal, found.plan)[0]
-    n, cost = _sample_size(lots, plan, variance)
-    if joint and lots.costs is not None:
-        fewest, most = lots.needed(variance), lots.costs.lot_size
-        real = between(fewest, most, search(problem, _Cheapest(lots, fewest, most)).variable)
-        for whole in (jnp.floor(real), jnp.ceil(real)):
-            rival = search(problem, _Cheapest(lots, whole, whole)).plan
-            its_variance = assess(goal, rival)[0]
-            its_n, its_cost = _sample_size(lots, rival, its_variance)
-            better = its_cost < cost * (1 - 1e-9)
-            plan, variance, n, cost = select(
-                better, (rival, its_variance, its_n, its_cost), (plan, variance, n, cost)
-            )
-    status = first_status(
+    problem = replace(
+        problem, goal=replace(goal, criterion=COptimal(Statistic(k, lots.use_stress)))
+    )
+    found, variance = _least_variance(lots, problem)
+    plan, (n, cost) = found.plan, _sample_size(lots, found.plan, variance)
+    if joint:
+        plan, variance, n, cost = _cheapest(lots, problem, (plan, variance, n, cost))
+    status = _status(valid, found.status, cost)
+    return make_scheme(lots, problem, joint, plan, k, n, variance, status, found.unmet)
+
+
+@compiled()
+def _status(valid: Array, searched: Array, cost: Array) -> Array:
+    return first_status(
         (~valid, Status.INVALID_INPUT),
-        (found.status != Status.SUCCESS, found.status),
+        (searched != Status.SUCCESS, searched),
         (jnp.isinf(cost), Status.INFEASIBLE),
     )
-    return make_scheme(lots, problem, joint, plan, k, n, variance, status, found.unmet)
 
 
 @compiled()
@@ -144,27 +139,53 @@ def _constant(lots: Lots) -> tuple[Array, Array]:
     return lots.constant(), holds(lots.checks())
 
 
-def _least_variance(lots: Lots, problem: Problem) -> Solution:
+@compiled()
+def _least_variance(lots: Lots, problem: Problem) -> tuple[Solution, Array]:
     template = problem.template
     if isinstance(template, Plan):
         timed = all(scheme._end() is not None for scheme in template._schemes())
         if not frees(template) or (timed and not frees(template.censoring)):
-            return search(problem, LeastLoss())
+            found = search(problem, LeastLoss())
+            return found, jnp.exp(found.objective)
 
-    def searched(price: Any, n: Any, floor: Any) -> Solution:
-        constraints = (*problem.constraints, replace(MinFailures(0.0), share=jnp.float64(floor)))
-        aim = _Soonest(jnp.float64(price), jnp.float64(n))
-        found = search(replace(problem, constraints=constraints), aim)
-        return found._replace(unmet=found.unmet[:-1])
+    # A scan compiles the two searches as one: first freely, then with a price on time. The very
+    # shortest plan of a ridge may have an empty group, so each must then expect a failure.
+    def stage(n: Array, price: Array) -> tuple[Array, tuple[Solution, Array, Array]]:
+        floor = replace(MinFailures(0.0), share=jnp.where(price > 0, 1 / n, 0.0))
+        found = search(
+            replace(problem, constraints=(*problem.constraints, floor)), _Soonest(price, n)
+        )
+        length = duration(lots.model, lots.params, found.plan, n)
+        variance = jnp.exp(found.objective - price * jnp.log(length))
+        n = jax.lax.stop_gradient(jnp.ceil(lots.needed(variance)))
+        return n, (found._replace(unmet=found.unmet[:-1]), variance, length)
 
-    # The very shortest plan of a ridge may have an empty group, and no estimate of the slope.
-    least = searched(0.0, 100.0, 0.0)
-    n = jax.lax.stop_gradient(jnp.ceil(lots.needed(jnp.exp(least.objective))))
-    soonest = searched(_TIE_BREAK, n, 1 / n)
-    lengths = [duration(lots.model, lots.params, found.plan, n) for found in (least, soonest)]
-    equal = soonest.objective - _TIE_BREAK * jnp.log(lengths[1]) < least.objective + 1e-7
-    same = jnp.abs(lengths[1] / lengths[0] - 1) < 1e-3
-    return select(equal & ~same, soonest, least)
+    _, (found, variances, lengths) = jax.lax.scan(
+        stage, jnp.float64(100), jnp.array([0, _TIE_BREAK])
+    )
+    tied = (variances[1] < variances[0] * (1 + 1e-7)) & (
+        jnp.abs(lengths[1] / lengths[0] - 1) > 1e-3
+    )
+    return take((found, variances), tied.astype(int))
+
+
+@compiled()
+def _cheapest(lots: Lots, problem: Problem, staged: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The plan, variance, n and cost of least cost: over real n, then at the whole n on each side."""
+    assert lots.costs is not None
+
+    def stage(state: tuple[Any, ...], side: Array) -> tuple[tuple[Any, ...], None]:
+        best, bounds = state
+        fewest, most = jnp.where(side < 0, bounds, bounds[side])
+        found = search(problem, _Cheapest(lots, fewest, most))
+        variance = assess(problem.goal, found.plan)[0]
+        n, cost = _sample_size(lots, found.plan, variance)
+        best = select(cost < best[3] * (1 - 1e-9), (found.plan, variance, n, cost), best)
+        real = jnp.floor(between(fewest, most, found.variable))
+        return (best, jnp.where(side < 0, real + np.arange(2), bounds)), None
+
+    bounds = jax.lax.stop_gradient(jnp.stack([lots.needed(staged[1]), lots.costs.lot_size]))
+    return jax.lax.scan(stage, (staged, bounds), jnp.arange(-1, 2))[0][0]
 
 
 @compiled()

@@ -97,9 +97,12 @@ def _step_patterns(size: int) -> np.ndarray:
     if size > 6:
         some = np.unique(np.linspace(0, last - 1, 48).round().astype(int))
         pairs = [(i, last) for i in some] + [(0, i) for i in some[4::4]]
+    chosen: list[tuple[tuple[int, ...], tuple[float, ...]]]
     chosen = [(pair, (share, 1 - share)) for pair in pairs for share in (0.4, 0.75, 0.93)]
     tops = [pair for pair in pairs if pair[1] == last]
-    chosen += [(pair, shares) for pair in tops for shares in ((0.15, 0.85), (0.55, 0.45), (0.985, 0.015))]
+    chosen += [
+        (pair, shares) for pair in tops for shares in ((0.15, 0.85), (0.55, 0.45), (0.985, 0.015))
+    ]
     lower = [(*pair, last) for pair in pairs if pair[1] < last]
     chosen += [
         (triple, shares) for triple in lower for shares in ((0.8, 0.14, 0.06), (0.3, 0.6, 0.1))

@@ -90,7 +90,7 @@ def certificate(
     def curve(points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, len(lows))
         values = np.array(sweep(Partial(_sensitivity, goal, plan), as_stress(flat)))
-        inside = np.ones(len(flat), bool)
+        inside: Any = np.ones(len(flat), bool)
         if region is not None:
             inside = (
                 (np.asarray(jax.vmap(region)(as_stress(flat))) >= -1e-9)

@@ -75,9 +75,7 @@ class COptimal(AbstractCriterion):
             value, slopes = jax.value_and_grad(lambda params: target(model, params))(dict(params))
             return jnp.where(jnp.isfinite(value), jnp.stack([slopes[k] for k in names]), jnp.nan)
 
-        targets = self._targets()
-        slopes = map_alike(gradient, targets) if jax.tree.leaves(targets[1:]) else None
-        slopes = jnp.stack(list(map(gradient, targets))) if slopes is None else slopes
+        slopes = map_alike(gradient, self._targets())
 
         def loss(information: Array, plan: Plan) -> Array:
             inverse = generalised_inverse(information)[0]

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from altjax._design.costs import Costs, Risks
@@ -95,7 +94,7 @@ class Lots:
 
         def form(working: Array) -> Array:
             moved = model._from_working(working, model.parameter_names)
-            fractions = np.array([0.002, 0.05, 0.3, 0.6, 0.95])
+            fractions = jnp.array([0.002, 0.05, 0.3, 0.6, 0.95])
             logs = jnp.log(jax.vmap(lambda p: model._quantile(moved, p, self.use))(fractions))
             return (logs - logs[0]) / (logs[-1] - logs[0])
 

@@ -122,7 +122,7 @@ def _failures(hazards: np.ndarray, units: int, awaited: int) -> dict[str, float]
 
 
 def _expected_duration(
-    model: AbstractModel, params: Params, plan: Plan, group: int, units: int
+    model: AbstractModel, params: Params, plan: Plan, group: Any, units: int
 ) -> float:
     """The mean of the last awaited failure's time, cut off at the group's end."""
     from scipy.special import betainc, betaincinv

@@ -121,7 +121,7 @@ class Scheme(Outcome):
         """Sentence a lot from the fit to its test. A unit conforms if it outlives `lower_limit`."""
         if not isinstance(fit, Fit):
             raise InputError("decide takes the result of aj.fit(model, data, throw=False).")
-        if jax.tree.structure(fit.model) != jax.tree.structure(self._lots.model):
+        if len({jax.tree.structure(model) for model in (fit.model, self._lots.model)}) > 1:
             raise InputError(f"The scheme's k holds for its own model only: {self._lots.model}.")
         self._require_solved()
         limit = scalar(lower_limit, "lower_limit")
@@ -209,8 +209,8 @@ def make_scheme(
 ) -> Scheme:
     units = _units(problem, plan, n) if units is None else units
     figures = _figures(lots, plan, k, n, variance, units, status, simulated)
-    rest = {"_status": status, "_unmet": unmet, "_needed": n, "_lots": lots, "_problem": problem}
-    return Scheme(**figures, **rest, _simulated=simulated, _joint=joint)
+    figures |= {"_status": status, "_unmet": unmet, "_needed": n}
+    return Scheme(**figures, _lots=lots, _problem=problem, _simulated=simulated, _joint=joint)
 
 
 @compiled()

@@ -34,7 +34,7 @@ def sensitivity(result: Optimum | Scheme, changes: Sequence[float] = _PAPERS_CHA
     if result._problem.goal.weights is not None:
         raise InputError("A robust plan has no single planning values to move: use aj.efficiency.")
     names = result._problem.goal.model.parameter_names
-    cases = [("none", (), 0.0)]
+    cases: list[tuple[str, Sequence[str], float]] = [("none", (), 0.0)]
     for label, moved in [("all", names), *((name, (name,)) for name in names)]:
         cases += [(label, moved, float(change)) for change in np.ravel(floats(changes, "changes"))]
     solved = [_moved(result, moved, change) for _, moved, change in cases]

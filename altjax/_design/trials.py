@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from altjax._design.lots import Lots
+from altjax._experiment.data import padded_length
 from altjax._experiment.plan import Plan
 from altjax._inference.maximum import maximise
 from altjax._inference.simulate import require_key, run_test
@@ -72,7 +73,7 @@ def simulated(key: Array, lots: Lots, plan: Plan, units: Array, replications: in
     if is_traced(units) or np.ndim(units) > 1:
         raise InputError("Simulating risks needs one concrete scheme.")
     # Spare rows let neighbouring sample sizes share compiled code.
-    rows = max(64, 1 << (int(np.sum(units)) - 1).bit_length())
+    rows = padded_length(int(np.sum(units)))
     keys = jax.random.split(key, whole_number(replications, "replications", least=100))
     return sweep(Partial(_Trial.run, _Trial(lots, plan, units, rows)), keys)
 

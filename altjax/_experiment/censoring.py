@@ -88,7 +88,7 @@ class TypeI(AbstractCensoring):
 
 @pytree
 class TypeII(AbstractCensoring):
-    """Each group's test stops when `fraction` of its units, rounded up, have failed."""
+    """Each group stops when `fraction` of its units have failed: the nearest count, at least 1."""
 
     fraction: Any
 
@@ -101,7 +101,7 @@ class TypeII(AbstractCensoring):
         return NEVER, jnp.where(some, -jnp.log1p(-jnp.where(some, self.fraction, 0.0)), HORIZON)
 
     def _awaited(self, units: Any) -> Any:
-        return jnp.ceil(self.fraction * units * (1 - 1e-12)).astype(int)
+        return jnp.clip(jnp.floor(self.fraction * units + 0.5 + 1e-9), 1, units).astype(int)
 
     def _cut(self, lives: Array, member: Array) -> tuple[Array, Array]:
         ranked = jnp.sort(jnp.where(member, lives, jnp.inf))

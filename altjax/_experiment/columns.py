@@ -46,7 +46,9 @@ def _entries(column: Any) -> Any:
     if values.dtype.kind in "mM":
         return list(values)
     blank = column.isna() if hasattr(column, "isna") else np.zeros(len(values), bool)
-    return np.where(blank, None, values.astype(object))
+    values = values.astype(object)
+    values[np.asarray(blank)] = None
+    return values
 
 
 def named_columns(options: Mapping[str, Any]) -> list[str]:
@@ -128,7 +130,8 @@ def life_arguments(
     decimal: str | None = None,
     _trust_points: bool = True,
 ) -> dict[str, Any]:
-    roles = {"time": time, "failed": failed, "censored": censored, "lower": lower, "upper": upper}
+    roles: dict[str, Any] = {"time": time, "lower": lower, "upper": upper}
+    roles |= {"failed": failed, "censored": censored}
     roles |= {"stress": stress, "count": count, "group": group, "weight": weight}
     roles = _with_defaults(cells, roles)
     stresses = _stress_columns(roles.get("stress"))

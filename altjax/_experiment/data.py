@@ -225,9 +225,7 @@ class LifeData(Tabular):
         rows = np.flatnonzero(np.asarray(self.count) != 0)
         if not len(rows):
             return data
-        octave = 1 << (len(rows) - 1).bit_length()
-        grain = max(128, octave if octave <= 16384 else octave // 8)
-        spare = -len(rows) % grain
+        spare = padded_length(len(rows)) - len(rows)
         data = data._take(np.append(rows, np.full(spare, rows[0])))
         data.count[len(rows) :] = 0
         return data
@@ -252,6 +250,12 @@ class LifeData(Tabular):
         title = f"Life data: {totals['units']:.0f} units, {totals['failures']:.0f} failed"
         notes = [f"Group {group}: {profile}" for group, profile in enumerate(self._profiles())]
         return Table(title, columns, notes)
+
+
+def padded_length(rows: int) -> int:
+    """A power of two from 128 up; for long data, the next eighth of one."""
+    octave = max(128, 1 << (rows - 1).bit_length())
+    return rows + -rows % (octave if octave <= 16384 else octave // 8)
 
 
 def map_rows(function: Callable[..., Any], stress: Any, group: Any, *columns: Any) -> Any:

@@ -78,7 +78,8 @@ def by_stress(convert: Any, value: Any, name: str) -> Any:
 def span(values: Any, widest: tuple[Any, Any] = (0.0, 1e300)) -> tuple[Any, Any]:
     """The least and the greatest that a number or a vector may be; `widest` for a bare `Free`."""
     if is_free(values):
-        return tuple(map(np.float64, widest)) if is_bare(values) else (values.low, values.high)
+        bare = np.float64(widest[0]), np.float64(widest[1])
+        return bare if is_bare(values) else (values.low, values.high)
     if not isinstance(values, tuple):
         return values, values
     lows, highs = zip(*(span(item, widest) for item in values), strict=True)

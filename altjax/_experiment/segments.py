@@ -130,7 +130,7 @@ class Segments(AbstractProfile):
         """The integral of `function(u, stress(u))` over u from 0 to `time`."""
         spent = self.spent(time)
 
-        def at(node: Array) -> Array:
+        def at(node: Any) -> Array:
             elapsed = spent * node
             return jax.vmap(function)(self.starts + elapsed + _INSTANT, self.after(elapsed))
 

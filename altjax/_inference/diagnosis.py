@@ -18,7 +18,9 @@ def explain(model: AbstractModel, data: LifeData, known: Params, status: Status)
         return status.message
     if status == Status.INVALID_INPUT:
         problem = first_problem([*model._param_checks(known), *data._checks()])
-        problem = problem or first_problem(stress_checks(model, model._neutral() | known, data))
+        problem = problem or first_problem(
+            stress_checks(model, model._neutral() | dict(known), data)
+        )
         return problem or "The data are impossible at the fixed values."
     data = data._take(np.asarray(data._weights()) > 0)
     if not data.failed.any():

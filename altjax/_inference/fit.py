@@ -74,7 +74,7 @@ class Fit(Outcome):
     _fixed: tuple[str, ...] = static()
 
     @property
-    def _status(self) -> Any:  # type: ignore[override]
+    def _status(self) -> Any:
         return self._maximum.status
 
     @property

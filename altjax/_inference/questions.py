@@ -82,7 +82,7 @@ def answer(
     rows = None
     if method == "likelihood":
         rows = data if batch else data._padded()
-    options = {"fixed": fixed, "method": method, "sides": sides, "shape": asked.shape}
+    options: Any = {"fixed": fixed, "method": method, "sides": sides, "shape": asked.shape}
     found = _all_bounds(model, maximum, rows, asked.quantities, level, pivots, **options)
     labels = jax.tree.map(lambda leaf: leaf + np.zeros((*batch, *asked.shape)), asked.asked)
     estimate = Estimate(*found[:4], level, found.status, labels, refits, method, sides, asked.name)
@@ -112,7 +112,7 @@ def _all_bounds(
     def of_one_fit(model: AbstractModel, maximum: Maximum, data: LifeData | None) -> Bounds:
         one = functools.partial(bounds, model, maximum, fixed, data, method=method, sides=sides)
         each = jax.vmap(one, (0, None, 0), axis_size=int(np.prod(shape)))(quantities, level, pivots)
-        return Bounds(*(values.reshape(shape) for values in each[:4]), status=jnp.max(each.status))
+        return jax.tree.map(lambda a: a.reshape(shape), each)._replace(status=jnp.max(each.status))
 
     for _ in np.shape(maximum.status):
         of_one_fit = jax.vmap(of_one_fit)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from altjax._experiment.data import padded_length
 from altjax._experiment.plan import Plan, rounded_units
 from altjax._inference.intervals import Bounds, bounds, describe, level_check, require_options
 from altjax._inference.maximum import maximise
@@ -143,19 +144,29 @@ def simulation_study(
     verify([level_check(level, sides), *plan_checks(model, params, plan)])
 
     task = _Replication(
-        model, params, plan, known, [*quantities.values()], level, size, method, sides
+        model,
+        params,
+        plan,
+        known,
+        [*quantities.values()],
+        level,
+        size,
+        padded_length(size),
+        method,
+        sides,
     )
     keys = jax.random.split(key, whole_number(replications, "replications", least=2))
     statistics = _statistics(
         task, sweep(Partial(_Replication.run, task), keys), names=(*quantities,)
     )
     title = f"Simulation study: {model._label()}, n = {size}"
-    ordered = {
-        k: {name: v[name] for name in quantities} if isinstance(v, dict) else v
-        for k, v in statistics.items()
-    }
     return Study(
-        **ordered, _level=level, _names=(*quantities,), _title=title, _method=method, _sides=sides
+        **statistics,
+        _level=level,
+        _names=(*quantities,),
+        _title=title,
+        _method=method,
+        _sides=sides,
     )
 
 
@@ -175,13 +186,14 @@ class _Replication:
     fixed: Params
     quantities: list[AbstractQuantity]
     level: Any
-    size: int = static()
+    size: Any
+    rows: int = static()
     method: str = static()
     sides: str = static()
 
     def run(self, key: Array) -> Bounds:
         model, units = self.model, rounded_units(self.plan.allocation, self.size)
-        data = run_test(key, model, self.params, self.plan, units, self.size)
+        data = run_test(key, model, self.params, self.plan, units, self.rows)
         fit = maximise(model, data, {} if model._built_in else self.params, self.fixed)
 
         def ask(quantity: AbstractQuantity) -> Bounds:

@@ -110,7 +110,7 @@ class AbstractModel(Parameterised, abc.ABC):
         fractions = -np.expm1(-hazards)
         normal = [NormalDist().inv_cdf(p) for p in fractions]
         families = np.array([np.log(hazards), normal, np.log(fractions) + hazards])
-        logs = jnp.log(jax.vmap(lambda h: self._time_at(params, h, profile))(hazards))
+        logs = jnp.log(jax.vmap(lambda h: self._time_at(params, h, profile))(jnp.asarray(hazards)))
         forms = [(q[0] - q[2]) / (q[0] - q[1]) for q in (families.T, logs)]
         standard = jnp.asarray(families)[jnp.argmax(jnp.abs(forms[0] - forms[1]) < 1e-6)]
         spread = (logs[0] - logs[1]) / (standard[0] - standard[1])

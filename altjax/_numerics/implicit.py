@@ -67,8 +67,8 @@ def smooth_minimum(objective: Callable[[Array], Array], start: Array, size: Arra
             [move, tangents[0]],
             ok,
         )
-        change = jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0.0), (move, value, bend))
-        return found, NewtonResult(*change, _no_tangent(found.status))
+        move, value, bend = (jnp.where(ok, change, 0.0) for change in (move, value, bend))
+        return found, NewtonResult(move, value, bend, _no_tangent(found.status))
 
     return solve(captured, start, size)
 

@@ -1,6 +1,7 @@
 """Small dense linear algebra, unrolled so that it fuses and batches without library calls."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +53,7 @@ def generalised_inverse(matrix: Array) -> tuple[Array, Array]:
 
 
 @generalised_inverse.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     inverse, log_determinant = generalised_inverse(*primals)
     half = jnp.sum(inverse[:, :, None] * tangents[0][None, :, :], axis=1)
     change = -jnp.sum(half[:, :, None] * inverse[None, :, :], axis=1)

@@ -33,7 +33,7 @@ class _Search(NamedTuple):
     best: Minimum
     merits: Array
     neighbours: Array
-    count: Array
+    polished: Array
 
 
 def global_minimum(
@@ -50,7 +50,7 @@ def global_minimum(
     def screened_left(state: _Search) -> Array:
         best = state.best
         bar = jnp.where(best.status == Status.SUCCESS, best.value + effort.margin, jnp.inf)
-        return (state.count < effort.starts) & (jnp.min(state.merits) < bar)
+        return (state.polished < effort.starts) & (jnp.min(state.merits) < bar)
 
     def neighbours_left(state: _Search) -> Array:
         return jnp.all(jnp.isfinite(state.neighbours), axis=1)
@@ -69,18 +69,18 @@ def global_minimum(
             best=select(better, found, state.best),
             merits=jnp.where(screened & jnp.asarray(effort.alike)[index], jnp.inf, state.merits),
             neighbours=jnp.where(moved, effort.neighbours(found.x), untried),
-            count=state.count + 1,
+            polished=state.polished + 1,
         )
 
     def promising(state: _Search) -> Array:
-        more = jnp.any(neighbours_left(state)) & (state.count < 3 * effort.starts + 4)
+        more = jnp.any(neighbours_left(state)) & (state.polished < 3 * effort.starts + 4)
         return screened_left(state) | more
 
     first = _Search(
         best=unsolved(points[0], constraints),
         merits=jnp.where(jnp.isfinite(merits), merits, jnp.inf),
         neighbours=jnp.full_like(effort.neighbours(points[0]), jnp.nan),
-        count=jnp.int32(0),
+        polished=jnp.int32(0),
     )
     return jax.lax.while_loop(promising, polish, first).best
 

@@ -89,7 +89,7 @@ def map_alike(function: Callable[[Any], T], items: Sequence[Any]) -> T:
         leaves, structure = jax.tree.flatten(item)
         kinds.setdefault((structure, tuple(map(jnp.shape, leaves))), []).append(position)
     parts = [
-        jax.vmap(function)(stack([items[position] for position in positions]))
+        jax.vmap(function, axis_size=len(positions))(stack([items[at] for at in positions]))
         for positions in kinds.values()
     ]
     if len(parts) == 1:

@@ -35,10 +35,12 @@ def normal_log_density(z: Array) -> Array:
 def normal_log_survival(z: Array) -> Array:
     """log(1 - Phi(z)), with full relative accuracy in both tails."""
     tail = 0.5 * jax.lax.erfc(jnp.abs(z) * np.sqrt(0.5))
-    r = 1 / (z * z)
+    r = jnp.reciprocal(z * z)
     series = 1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r * (1 - 9 * r))))
     far = z > 35
-    upper = jnp.log(jnp.where(far, series / z, tail)) + jnp.where(far, normal_log_density(z), 0.0)
+    upper = jnp.log(jnp.where(far, series * jnp.reciprocal(z), tail)) + jnp.where(
+        far, normal_log_density(z), 0.0
+    )
     return jnp.where(z < 0, jnp.log1p(-tail), upper)
 
 

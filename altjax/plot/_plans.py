@@ -1,0 +1,168 @@
+"""Pictures of plans, and of how good they are."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from altjax._design.certificate import Certificate
+from altjax._design.coordinates import Space
+from altjax._design.course import used_steps
+from altjax._design.evaluate import assess
+from altjax._design.optimize import optimize
+from altjax._design.search import Problem
+from altjax._experiment.plan import Plan
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Params
+from altjax._models.validity import plan_checks, review_plan
+from altjax._numerics.status import InputError, verify
+from altjax._results import flat_columns
+from altjax._sweep import sweep
+from altjax.plot._canvas import PLAIN, axes, colour_bar, colours, finished
+
+
+def plan(
+    model: AbstractModel,
+    params: Params,
+    plan: Plan,
+    n: int | None = None,
+    *,
+    stress: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Each group's stress over time, with the share of it that fails in each step.
+
+    With `n`, the failures expected of n units in all. With several stresses, `stress` names one.
+    """
+    params = review_plan(model, params, plan)
+    verify(plan_checks(model, params, plan))
+    steps = used_steps(model, params, plan)
+    if isinstance(first := steps[0]["first"], dict) and stress not in first:
+        raise InputError(f"Say which stress to draw with stress=: {', '.join(first)}.")
+    ax, legend = axes(ax), []
+    for group, colour in enumerate(colours(len(plan.profiles))):
+        own, corners = [step for step in steps if step["group"] == group], []
+        profile = plan.profiles[group]
+        for step in own:
+            if step["end"] == np.inf:
+                last = max(float(model.quantile(params, 0.99, profile)), 1.1 * step["start"])
+                step |= {"end": last, "last": profile.stress(last)}
+            levels = [
+                step[key] if stress is None else step[key][stress] for key in ("first", "last")
+            ]
+            ends = np.array([[step["start"], step["end"]], levels], float).T
+            corners += list(ends)
+            failing = step["failing"]
+            text = (
+                f"{100 * failing:.3g}% fail"
+                if n is None
+                else f"{n * step['share'] * failing:.3g} fail"
+            )
+            if len(own) <= 10:
+                offset = {"xytext": (0, 4), "textcoords": "offset points"}
+                ax.annotate(text, ends.mean(0), ha="center", color=colour, **offset, **PLAIN)
+        if own:
+            (line,) = ax.plot(*np.transpose(corners), color=colour, lw=2)
+            legend.append((line, f"group {group}: {100 * own[0]['share']:.3g}% of the units"))
+    ax.margins(y=0.15)
+    ax.set_xlim(left=0)
+    title = f"Test plan: {model._label()}"
+    return finished(ax, title, "time", stress or "stress", legend if len(legend) > 1 else [])
+
+
+def criterion(
+    model: Any, params: Any, template: Any, criterion: Any, *, ax: Any = None, **options: Any
+) -> Any:
+    """A criterion over a template's one or two free variables, with the optimum marked.
+
+    `options` are those of `optimize`.
+    """
+    best = optimize(model, params, template, criterion, **options)
+    problem, goal = best._problem, best._problem.goal
+    blocks = Space(template, goal.model, goal.centre()).blocks
+    freedom = sum(size - (kind != "bounded") for kind, size in blocks)
+    if freedom not in (1, 2) or goal.worst_case:
+        raise InputError(
+            f"The picture needs one or two free variables, not {freedom}, and no WorstCase. "
+            "For more, sweep aj.evaluate and draw a heat map."
+        )
+    side: Any = np.linspace(0.002, 0.998, 201 if freedom == 1 else 61)
+    grid = np.stack(np.meshgrid(*[side] * freedom, indexing="ij"), axis=-1)
+    plans, values = sweep(Partial(_value_at, problem), grid.reshape(-1, freedom))
+    columns = _independent(flat_columns(plans, (len(values),)), freedom)
+    places = [column.reshape(grid.shape[:-1]) for column in columns.values()]
+    optimum = [flat_columns(best.plan, ())[name][0] for name in columns]
+    labels = [
+        name.removeprefix("profiles[0].") if len(best.plan.profiles) == 1 else name
+        for name in columns
+    ]
+
+    values = np.asarray(values).reshape(grid.shape[:-1])
+    gaps = np.abs(values - float(best.value))
+    # A criterion runs off near a singular plan, which would flatten everything else.
+    reach = min(np.nanquantile(gaps, 0.8), 3 * abs(float(best.value)) or np.inf)
+    ax = axes(ax)
+    if freedom == 1:
+        ax.plot(places[0], np.where(gaps <= 1.5 * reach, values, np.nan))
+        optimum, labels = [*optimum, best.value], [*labels, "criterion"]
+    else:
+        levels = np.linspace(np.min(values[gaps <= reach]), np.max(values[gaps <= reach]), 15)
+        filled = ax.contourf(*places, np.ma.masked_invalid(values), levels=levels, extend="both")
+        colour_bar(ax, filled, "criterion")
+    (star,) = ax.plot(*optimum, "*", color="C3", ms=13, clip_on=False)
+    return finished(ax, goal.label(), labels[0], labels[1], [(star, f"optimum {best.value:.6g}")])
+
+
+def _value_at(problem: Problem, point: Array) -> tuple[Plan, Array]:
+    goal = problem.goal
+    space, entries, x = Space(problem.template, goal.model, goal.centre()), iter(point), []
+    for kind, size in space.blocks:
+        left = jnp.float64(1.0)
+        for _ in range(size - 1):
+            x.append(left * next(entries))
+            left -= x[-1]
+        x.append(next(entries) if kind == "bounded" else left)
+    plan = space.plan(jnp.stack(x))[0]
+    return plan, assess(goal, plan)[0]
+
+
+def _independent(columns: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    """The first of a plan's numbers that vary, and not as functions of one another."""
+    chosen: dict[str, np.ndarray] = {}
+    for name, column in columns.items():
+        if len(chosen) < count and np.ptp(column) > 1e-9 * np.abs(column).max():
+            ranks = [
+                np.unique(v.round(10), return_inverse=True)[1] for v in (column, *chosen.values())
+            ]
+            if not chosen or abs(np.corrcoef(ranks)[0, 1]) < 0.9999:
+                chosen[name] = column
+    return chosen
+
+
+def certificate(result: Certificate, *, ax: Any = None) -> Any:
+    """The sensitivity over one or two stresses. An optimal plan's touches 1 at its own levels."""
+    used = [
+        p.level
+        for p, share in zip(result.plan.profiles, result.plan.allocation, strict=True)
+        if share > 0
+    ]
+    title = f"Efficiency at least {np.floor(1e4 * result.efficiency) / 100:g}%"
+    names = list(result.stress) if isinstance(result.stress, dict) else ["stress"]
+    if len(names) > 2:
+        raise InputError("A certificate can be drawn over one or two stresses.")
+    ax, grids = axes(ax), jax.tree.leaves(result.stress)
+    levels = np.array([jax.tree.leaves(level) for level in used]).T
+    if len(names) == 2:
+        colour_bar(ax, ax.contourf(*grids, result.sensitivity, levels=14), "sensitivity")
+        (dots,) = ax.plot(*levels, "o", color="C3", clip_on=False)
+        return finished(ax, title, names[0], names[1], [(dots, "the plan's levels")])
+    ax.plot(grids[0], result.sensitivity)
+    line = ax.axhline(1, color="black", lw=1, ls="--")
+    (dots,) = ax.plot(
+        levels[0], np.interp(levels[0], grids[0], result.sensitivity), "o", color="C3"
+    )
+    legend = [(dots, "the plan's levels"), (line, "never exceeded by an optimal plan")]
+    return finished(ax, title, names[0], "sensitivity", legend)

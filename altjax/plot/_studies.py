@@ -1,0 +1,80 @@
+"""Pictures of many results at once: sweeps, simulations and lots."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from altjax._design.scheme import Scheme
+from altjax._inference.study import Study
+from altjax._numerics.status import InputError
+from altjax.plot._canvas import axes, colour_bar, finished
+
+
+def heat_map(
+    inputs: Mapping[str, Any],
+    values: Any,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    label: str = "value",
+    ax: Any = None,
+) -> Any:
+    """One number from each row of a sweep over a grid. Failed rows are left blank.
+
+    `x` and `y` name two of the inputs; by default, the two that vary.
+    """
+    varying = [name for name, column in inputs.items() if len(np.unique(column)) > 1]
+    spare = iter(name for name in varying if name not in (x, y))
+    x, y = x or next(spare, None), y or next(spare, None)
+    if x is None or y is None or x not in inputs or y not in inputs:
+        raise InputError(f"A heat map needs x= and y= from the inputs: {', '.join(inputs)}.")
+    (across, column), (up, row) = (np.unique(inputs[name], return_inverse=True) for name in (x, y))
+    values = np.asarray(getattr(values, "value", values), float)
+    if values.shape != row.shape or len(set(zip(row, column, strict=True))) < len(row):
+        raise InputError(
+            f"A heat map needs one value for each pair of {x} and {y}: select rows first."
+        )
+    table = np.full((len(up), len(across)), np.nan)
+    table[row, column] = values
+    ax = axes(ax)
+    colour_bar(ax, ax.pcolormesh(across, up, table, shading="nearest"), label)
+    finished(ax, "", x, y).grid(False)
+    return ax
+
+
+def operating_characteristic(scheme: Scheme, *, ax: Any = None) -> Any:
+    """The chance of accepting a lot against its fraction nonconforming, with the agreed risks."""
+    scheme._require_solved()
+    ax, risks = axes(ax), scheme._lots.risks
+    fractions = np.linspace(0, min(1.0, 2 * float(risks.rejectable)), 201)
+    (line,) = ax.plot(100 * fractions, scheme.acceptance_probability(fractions))
+    agreed = [100 * risks.acceptable, 100 * risks.rejectable], [1 - risks.producer, risks.consumer]
+    basis = "large-sample theory" if scheme._simulated is None else "simulated"
+    legend = [(line, basis), (ax.plot(*agreed, "o", color="C3")[0], "agreed risks")]
+    title = f"Operating characteristic: n = {scheme.n}, k = {scheme.k:.4f}"
+    return finished(ax, title, "percent nonconforming", "chance of acceptance", legend)
+
+
+def estimates(study: Study, name: str | None = None, *, ax: Any = None) -> Any:
+    """The simulated estimates of one parameter or target; by default, of the last."""
+    name = study._names[-1] if name is None else name
+    if name not in study._names:
+        raise InputError(f"The study has no {name!r}. It has {', '.join(study._names)}.")
+    values = np.asarray(study.estimates[name])
+    values = values[np.isfinite(values)]
+    if not len(values):
+        raise InputError("No replication has a finite estimate.")
+    low, high = np.quantile(values, [0.25, 0.75])
+    shown = values[np.abs(values - (low + high) / 2) <= 6 * (high - low)]
+    ax = axes(ax)
+    ax.hist(shown, bins=min(60, int(len(shown) ** 0.5) + 1), color="C0", alpha=0.7)
+    legend = [
+        (ax.axvline(study.truth[name], color="black"), "truth"),
+        (ax.axvline(np.median(values), color="C3", ls="--"), "median estimate"),
+    ]
+    title = (
+        f"{len(study.status)} simulated tests: {study.failed} without a finite estimate, "
+        f"{len(values) - len(shown)} off the scale"
+    )
+    return finished(ax, title, name, "tests", legend)

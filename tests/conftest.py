@@ -1,0 +1,28 @@
+import os
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+import altjax as aj
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+aj.enable_x64()
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=20,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """A process can map only so many compiled kernels."""
+    yield
+    jax.clear_caches()

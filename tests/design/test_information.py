@@ -1,0 +1,116 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from cases import LEVELS, OWN_WEIBULL, PARAMS, WEIBULL, C, differences, steps, vector
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import altjax as aj
+
+
+def gap(found, expected):
+    """The largest relative error about any combination of parameters."""
+    whiten = np.linalg.inv(np.linalg.cholesky(expected))
+    return np.abs(whiten @ (np.asarray(found) - expected) @ whiten.T).max()
+
+
+@pytest.mark.parametrize(
+    ("family", "shape", "changes"),
+    [
+        ("Weibull", 0.8, [250, 500, 750]),
+        ("Lognormal", 0.8, [0, 600, 800]),
+        ("LogLogistic", 2.5, [900] * 3),
+    ],
+)
+def test_information_matches_adaptive_quadrature(family, shape, changes):
+    model, theta = aj.Model(getattr(aj, family)(), aj.LogLinear()), np.array([9, -4, shape])
+    params = dict(zip(model.parameter_names, theta, strict=True))
+    expected = oracle.step_information(family, theta, LEVELS, changes, 1000.0)
+    assert gap(aj.fisher_information(model, params, steps(changes)), expected) < 1e-6
+
+
+@given(
+    intercept=st.floats(7, 12),
+    shape=st.floats(0.4, 6),
+    changes=st.lists(st.floats(100, 950), min_size=3, max_size=3).map(sorted),
+)
+def test_every_route_gives_the_same_information(intercept, shape, changes):
+    params, plan = {"intercept": intercept, "slope": -3, "shape": shape}, steps(changes)
+    expected = np.asarray(aj.fisher_information(WEIBULL, params, plan))
+    assert gap(aj.fisher_information(WEIBULL, params, plan, method="hazard"), expected) < 1e-6
+    assert gap(aj.fisher_information(OWN_WEIBULL, params, plan), expected) < 1e-6
+    reference = oracle.step_variance(params, LEVELS, changes, 1000)
+    assert_allclose(aj.evaluate(WEIBULL, params, plan, C), reference, rtol=1e-6)
+
+
+def test_criteria_are_their_functions_of_the_information():
+    plan = steps([500, 700, 900])
+    information = np.asarray(aj.fisher_information(WEIBULL, PARAMS, plan))
+    covariance = np.linalg.inv(information)
+    targets = [lambda model, params: params["slope"], aj.Reliability(2000, stress=0)]
+    slopes = differences(lambda x: np.exp(-((2000 / np.exp(x[0])) ** x[2])), vector(PARAMS), 1e-6)
+    for criterion, expected in [
+        (aj.DOptimal(), np.linalg.det(information)),
+        (aj.AOptimal(), np.trace(covariance)),
+        (aj.COptimal(targets), (covariance[1, 1] + slopes @ covariance @ slopes) / 2),
+        (lambda matrix: -jnp.linalg.eigvalsh(matrix)[0], -np.linalg.eigvalsh(information)[0]),
+    ]:
+        assert_allclose(aj.evaluate(WEIBULL, PARAMS, plan, criterion), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("model", [WEIBULL, OWN_WEIBULL], ids=["built-in", "own"])
+def test_gradients_match_finite_differences_at_empty_steps_too(model):
+    @jax.jit
+    @jax.value_and_grad
+    def criterion(x):
+        """Of four durations, the top level, and the planning values."""
+        ends = jnp.cumsum(x[:4])
+        plan = steps(ends[:3], ends[3], [*LEVELS[:3], x[4]])
+        return aj.evaluate(model, dict(zip(PARAMS, x[5:], strict=True)), plan, C)
+
+    for durations in ([500, 200, 200, 100], [900, 0, 0, 100], [0, 700, 300, 0]):
+        x = np.r_[durations, 1, 9, -4, 2.5]
+        value, gradient = criterion(x)
+        for h, slope in zip(np.diag([1e-2] * 4 + [1e-5] * 4), gradient, strict=True):
+            forward = (4 * criterion(x + h)[0] - criterion(x + 2 * h)[0] - 3 * value) / (
+                2 * h.sum()
+            )
+            assert_allclose(slope, forward, rtol=2e-5, atol=1e-8)
+    # Under a falling hazard the true slope at an empty first step is infinite.
+    x = np.r_[0, 700, 200, 100, 1, 9, -4, 0.5]
+    value, gradient = criterion(x)
+    assert np.isfinite(gradient).all()
+    assert np.sign(gradient[0]) == np.sign(criterion(x + 1e-6 * np.eye(8)[0])[0] - value)
+
+
+def test_the_hessian_route_is_differentiable_through_a_type_ii_end():
+    def entry(x):
+        plan = aj.Plan(aj.Step([0.3, 1.0], [x[0]]), censoring=aj.TypeII(x[1]))
+        return aj.fisher_information(WEIBULL, PARAMS | {"slope": x[2]}, plan)[1, 2]
+
+    both, x = jax.jit(jax.value_and_grad(entry)), np.array([900, 0.6, -4])
+    assert_allclose(both(x)[1], differences(lambda x: both(x)[0], x), rtol=1e-6)
+
+
+def test_one_level_estimates_its_own_life_and_no_other():
+    plan, exponential = aj.Plan(aj.Constant(0.5)), aj.Model(aj.Exponential(), aj.LogLinear())
+    params = {"intercept": 9, "slope": -4}
+    assert_allclose(aj.evaluate(exponential, params, plan, aj.COptimal(aj.LogMeanLife(0.5))), 1)
+    elsewhere = aj.COptimal(aj.LogMeanLife(0.0))
+    assert np.isnan(aj.evaluate(exponential, params, plan, elsewhere, throw=False))
+    assert_allclose(aj.evaluate(exponential, params, plan, elsewhere, fixed=["slope"]), 1)
+
+
+@pytest.mark.parametrize(
+    "life",
+    [aj.MukherjeeIslam(), aj.Distribution(lambda p, e: jnp.log1p(-(e ** p["shape"])), ["shape"])],
+    ids=["built-in", "own"],
+)
+def test_information_at_the_end_of_a_moving_support_is_refused(life):
+    model = aj.Model(life, aj.AccelerationFactor())
+    params = {"scale": 2, "acceleration": 1.05, "shape": 1.6}
+    with pytest.raises(aj.InputError, match="not regular"):
+        aj.fisher_information(model, params, aj.Plan(aj.Step([0, 1], [1]), censoring=aj.TypeI(5)))

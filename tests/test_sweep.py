@@ -1,0 +1,106 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import OVENS, PARAMS, THERMAL, THERMAL_PARAMS, WEIBULL, C, keys, steps
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.tree_util import Partial
+from numpy.testing import assert_allclose, assert_array_equal
+
+import altjax as aj
+from altjax import _sweep
+
+TRACES = []
+
+
+def mixed(row):
+    TRACES.append(1)
+    return {"sum": row["x"].sum() * row["n"], "flags": row["x"] > 0}, row["n"] + 1
+
+
+@given(count=st.integers(1, 9000))
+def test_a_sweep_is_vmap_and_traces_once_whatever_the_count(count):
+    x = np.random.default_rng(count).normal(size=(count, 3))
+    found, following = aj.sweep(mixed, {"x": x, "n": range(count)})
+    assert_allclose(found["sum"], x.sum(1) * np.arange(count), atol=1e-9)
+    assert_array_equal(found["flags"], x > 0)
+    assert_array_equal(following, np.arange(count) + 1)
+    assert len(TRACES) == 1
+
+
+def test_bound_values_keys_and_outer_transformations():
+    def draw(scale, key):
+        return scale * jax.random.normal(key), jax.random.fold_in(key, 1)
+
+    expected = jax.vmap(Partial(draw, 2.0))(keys(0, 5))
+    found = aj.sweep(Partial(draw, 2.0), keys(0, 5), chunk_size=2)
+    assert_allclose(found[0], expected[0])
+    assert jnp.all(found[1] == expected[1])
+    assert jax.grad(lambda a: aj.sweep(lambda x: a * x, [1.0, 2.0, 4.0]).sum())(1.0) == 7
+
+
+def test_one_bad_input_spoils_only_its_row_and_the_frame_says_so():
+    def plan(row):
+        return aj.optimize(WEIBULL, PARAMS | {"shape": row["shape"]}, steps(end=row["end"]), C)
+
+    inputs = aj.grid(shape=[1 / 0.6, np.nan], end=[1000, -5])
+    results = aj.sweep(plan, inputs)
+    frame = aj.to_frame(inputs, results)
+    assert frame["end"].tolist() == [1000, -5, 1000, -5]
+    assert frame["status"].tolist() == ["SUCCESS"] + ["INVALID_INPUT"] * 3
+    assert_allclose(frame["value"], [5.629386722824577] + [np.nan] * 3)
+    assert_allclose(frame["plan.profiles[0].change_times[0]"], [943.06735] + [np.nan] * 3)
+    assert "INVALID_INPUT" in repr(results)
+
+
+def test_a_sweep_of_fits_equals_single_fits():
+    data = aj.sweep(lambda key: aj.simulate(key, THERMAL, THERMAL_PARAMS, OVENS, 40), keys(0, 5))
+    fits = aj.sweep(lambda one: aj.fit(THERMAL, one), data)
+    alone = aj.fit(THERMAL, jax.tree.map(lambda leaf: leaf[3], data))
+    assert_allclose(fits.covariance[3], alone.covariance, rtol=1e-7)
+    assert_allclose(fits.quantile(0.1, stress=50).lower[3], alone.quantile(0.1, stress=50).lower)
+    assert_allclose(aj.to_frame(range(5), fits)["stderr.shape"][3], alone.stderr["shape"])
+    assert len(fits.intervals().to_frame()) == 5
+
+
+def test_only_a_long_run_shows_a_bar(monkeypatch, capsys):
+    aj.sweep(jnp.sin, np.zeros(10_000))
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(_sweep, "_QUIET_SECONDS", 0.0)
+    aj.sweep(jnp.sin, np.zeros(10_000))
+    assert "/10000" in capsys.readouterr().err
+
+
+def test_ragged_inputs_are_refused():
+    with pytest.raises(aj.InputError, match="same, non-zero length"):
+        aj.sweep(mixed, {"x": np.ones((3, 3)), "n": np.ones(2)})
+
+
+@pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 2)])
+def test_several_devices_and_processes_give_one_device_s_results(processes, devices):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    script = Path(__file__).with_name("sweep_worker.py")
+    workers = [
+        subprocess.Popen(
+            [sys.executable, script, *map(str, (port, processes, rank, devices))],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        for rank in range(processes)
+    ]
+    try:
+        for worker in workers:
+            assert f"equal on {processes * devices} devices" in worker.communicate(timeout=240)[0]
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.communicate()
