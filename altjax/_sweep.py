@@ -129,28 +129,29 @@ def _kind(leaf: Any, skip: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[skip:], leaf.dtype)
 
 
-def _footprint(jaxpr: Any) -> tuple[int, int]:
-    """The most elements in any array of a program, and how deeply its while loops nest."""
-    largest, depth = 1, 0
+def _footprint(jaxpr: Any) -> tuple[int, int, int, int]:
+    """In elements, a program's largest array, its work and its work in loops; and how they nest."""
+    largest, work, looping, depth = 1, 0, 0, 0
     for equation in jaxpr.eqns:
-        inner = [_footprint(part) for part in jaxprs_in_params(equation.params)]
         sizes = [getattr(variable.aval, "size", 1) for variable in equation.outvars]
-        largest = max([largest, *sizes, *(size for size, _ in inner)])
+        largest, work = max([largest, *sizes]), work + sum(sizes)
         looped = equation.primitive.name == "while"
-        depth = max([depth, *(nested + looped for _, nested in inner)])
-    return largest, depth
+        for part in map(_footprint, jaxprs_in_params(equation.params)):
+            largest, work = max(largest, part[0]), work + part[1]
+            looping, depth = looping + part[1 if looped else 2], max(depth, part[3] + looped)
+    return largest, work, looping, depth
 
 
 def _width(jaxpr: Any, platform: str) -> int:
     """Rows to vectorise over.
 
     Vectorised rows wait for the slowest in every loop. A GPU has lanes to spare for that. A CPU
-    gains only while the arrays fit in its cache, and loses once loops nest.
+    gains only while a turn of a loop is too little work to hide its overhead.
     """
-    largest, depth = _footprint(jaxpr)
+    largest, _, looping, depth = _footprint(jaxpr)
     if platform != "cpu":
         return int(np.clip(2**24 // largest, 1, 4096))
-    return 1 if depth > 1 else int(np.clip(2**13 // largest, 1, 16 if depth else 256))
+    return 1 if depth > 1 else int(np.clip(min(2**13 // largest, 2**17 // (looping + 1)), 1, 256))
 
 
 @functools.lru_cache(maxsize=128)

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -7,6 +8,8 @@ from hypothesis import HealthCheck, settings
 import altjax as aj
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes millions of short-lived objects, and the default collector spends a tenth of it.
+gc.set_threshold(100_000, 50, 100)
 aj.enable_x64()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -78,8 +78,8 @@ def step_variance(params, levels, change_times, end, p=0.1):
         top = min(before + gain, 40 ** (1 / k))
         if top > before:
             u = (nodes + 1) / 2
-            exposure = before + (top - before) * u**4
-            mass = weights * 2 * u**3 * (top - before) * stats.weibull_min.pdf(exposure, k)
+            exposure = before + (top - before) * u**8
+            mass = weights * 4 * u**7 * (top - before) * stats.weibull_min.pdf(exposure, k)
             mean_stress = (moment + level * (exposure - before)) / exposure
             scores = np.array([-k + 0 * u, (1 - k) * mean_stress - level, 1 / k + np.log(exposure)])
             total += scores * mass @ scores.T

@@ -78,7 +78,7 @@ def test_files_as_people_save_them(read, content):
     ],
 )
 def test_status_codes(read, failure, survivor, role):
-    text = CLEAN.replace(",1,", f",{failure},").replace(",0,", f",{survivor},")
+    text = CLEAN.replace(",1,", ",{0},").replace(",0,", ",{1},").format(failure, survivor)
     assert_clean(read(text, **{"failed": None, role: "status"}))
 
 

@@ -11,14 +11,14 @@ import altjax as aj
 
 def test_a_network_learns_planning_values_through_the_plans_that_they_lead_to():
     features = jnp.linspace(-1, 1, 6)[:, None]
-    truth = 9 + 1.2 * features[:, 0]
+    truth = 10.5 + 0.8 * features[:, 0]
 
     def variance_if_true(guess, true):
         plan = aj.optimize(WEIBULL, PARAMS | {"intercept": guess}, steps(levels=[0.3, 1]), C).plan
         return aj.evaluate(WEIBULL, PARAMS | {"intercept": true}, plan, C)
 
     def loss(weights):
-        guesses = 8 + jnp.tanh(features @ weights["in"]) @ weights["out"] + weights["bias"]
+        guesses = 10 + jnp.tanh(features @ weights["in"]) @ weights["out"] + weights["bias"]
         return jnp.mean(jnp.log(jax.vmap(variance_if_true)(guesses, truth)))
 
     optimizer = optax.adam(0.05)

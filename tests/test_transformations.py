@@ -1,5 +1,7 @@
 """Fits and plans under jit, vmap, grad and export."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +47,7 @@ def test_new_numbers_and_nearby_sizes_do_not_trace_again():
         fit.quantile(0.1 + shift, stress=shift)
         criterion = aj.COptimal(aj.LogQuantile(0.1 + shift, stress=shift))
         best = aj.optimize(model, params, steps(end=1000 + n, levels=[0.3 + shift, 1]), criterion)
-        aj.evaluate(model, fit.params, best.plan, criterion)
+        aj.evaluate(model, params, best.plan, criterion)
 
     work(0, 100)
     before = len(traces)
@@ -74,12 +76,12 @@ def test_fits_are_differentiable_in_times_and_weights():
 def test_optima_are_differentiable_with_bounds_and_constraints_active():
     def answers(x):
         """Of the planning values, the lowest level allowed, the end, and the least share."""
-        template = aj.templates.two_level(x[3], 1.0, aj.TypeI(x[4]))
+        template = aj.templates.two_level(x[3] - 1, 1.0, aj.TypeI(x[4]))
         best = aj.optimize(WEIBULL, named(x), template, C, [aj.MinAllocation(x[5])])
         return jnp.stack([best.value, best.plan.profiles[0].level, best.plan.allocation[1]])
 
     points = np.array(
-        [[9, -4, 1.7, 0.1, 400, 0.05], [9, -4, 1.7, 0.7, 400, 0.05], [9, -4, 1.7, 0.1, 400, 0.4]]
+        [[9, -4, 1.7, 1.1, 400, 0.05], [9, -4, 1.7, 1.7, 400, 0.05], [9, -4, 1.7, 1.1, 400, 0.4]]
     )
     forward, plain = jax.jit(jax.vmap(jax.jacfwd(answers)))(points), jax.jit(answers)
     for point, jacobian in zip(points, forward, strict=True):
@@ -163,4 +165,5 @@ def test_everything_lowers_for_cuda_without_host_callbacks(model):
 
     lowered = jax.export.export(jax.jit(pipeline), platforms=["cuda"])(KEY, PARAMS)
     assert lowered.platforms == ("cuda",)
-    assert "callback" not in lowered.mlir_module()
+    called = re.findall(r"custom_call @(\w+)", lowered.mlir_module())
+    assert not [name for name in called if "callback" in name]

@@ -32,9 +32,11 @@ from altjax._numerics.status import (
     verify,
 )
 
-ACCURATE = tanh_sinh(32)
+FINEST = tanh_sinh(96)
+ACCURATE = tanh_sinh(48, 2.9, 2.8)
+"""For criteria, which a search evaluates many times."""
 ROUGH = tanh_sinh(8, 1.9, 1.9)
-"""Good to about a percent: enough to rank plans."""
+"""Enough to rank plans."""
 
 
 def fisher_information(
@@ -68,7 +70,7 @@ def _checked_information(
 ) -> tuple[Array, Array]:
     valid = holds(plan_checks(model, params, plan))
     params, plan = gated(valid, (params, plan))
-    matrix, regular = plan_information(model, params, plan, ACCURATE)
+    matrix, regular = plan_information(model, params, plan, FINEST)
     if method == "hessian":
         matrix = _over_groups(lambda *group: _by_hessian(model, params, *group), plan)
     status = first_status(
@@ -108,7 +110,7 @@ def plan_information(
         irregular = jnp.array(False)
         if times is None and model._bounded:
             irregular = jnp.sum(weights) > 1 - 1e-9
-        elif times is None and not model._built_in and rule is ACCURATE:
+        elif times is None and not model._built_in and rule is not ROUGH:
             # Where a support ends, the scores grow so fast that the outermost nodes carry the sum.
             ends = np.array([0, -1])
             outermost = jnp.sum(weights[None, :, ends] * rows[:, :, ends] ** 2, axis=(1, 2))
@@ -163,7 +165,7 @@ def _by_hessian(
         failures = jnp.sum(jax.vmap(of_interval)(shifted(times), times, chances), axis=0)
     else:
         weights, each = nodes.over_failures(
-            model, params, profile, (end, limit), ACCURATE, of_failure
+            model, params, profile, (end, limit), FINEST, of_failure
         )
         failures = jnp.sum(weights[:, :, None, None] * each, axis=(0, 1))
 

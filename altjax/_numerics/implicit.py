@@ -44,6 +44,14 @@ def _along(function: Callable[..., Any], inputs: list[Any], tangents: list[Any],
     return jax.jvp(lambda inputs: function(gated(ok, inputs)), (inputs,), (tangents,))[1]
 
 
+def _least_norm(system: Array, right: Array) -> Array:
+    """Solve a symmetric system, without moving in the directions in which it is flat."""
+    curvatures, axes = jnp.linalg.eigh(jax.lax.stop_gradient(system))
+    cutoff = jnp.maximum(_RIDGE, 1e-14 * jnp.max(jnp.abs(curvatures)))
+    flat = (axes * (jnp.abs(curvatures) < cutoff)[None, :]) @ axes.T
+    return jnp.linalg.solve(system + flat, right - flat @ right)
+
+
 def smooth_minimum(objective: Callable[[Array], Array], start: Array, size: Array) -> NewtonResult:
     """`damped_newton`, differentiable in whatever the objective closes over."""
     function, captured = _opened(objective, start)
@@ -107,9 +115,7 @@ def constrained_minimum(
         )
         system = jax.hessian(saddle)(point, gated(ok, inputs))
         system = jnp.where(moving[:, None] & moving[None, :], system, 0.0)
-        cutoff = jax.lax.stop_gradient(_RIDGE / jnp.maximum(jnp.linalg.norm(system), _RIDGE))
-        inverse = jnp.linalg.pinv(system, rtol=jnp.maximum(cutoff, 1e-14), hermitian=True)
-        move = jnp.where(moving, -product(inverse, jnp.where(moving, push, 0.0)), 0.0)
+        move = jnp.where(moving, -_least_norm(system, jnp.where(moving, push, 0.0)), 0.0)
         return found, jax.tree.map(_no_tangent, found)._replace(
             x=move[:split], multipliers=move[split:], value=jnp.where(ok, value, 0.0)
         )

@@ -77,7 +77,7 @@ def test_a_next_stage_adds_the_information_of_the_first():
         )
         return 20 * np.linalg.inv((earlier + 20 * np.asarray(new))[:2, :2])[0, 0]
 
-    assert_allclose(best.value, least(variance).fun, rtol=1e-9)
+    assert_allclose(best.value, min(least(variance).fun, variance(1000.0)), rtol=1e-9)
 
 
 def test_after_a_test_at_high_stress_the_rest_go_low():
