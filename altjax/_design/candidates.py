@@ -48,16 +48,16 @@ def screening(blocks: Blocks, constrained: bool, rugged: bool) -> tuple[np.ndarr
             columns.append(listed[np.append(0, 1 + random.permutation(count - 1)) % len(listed)])
     points = np.hstack(columns)
 
-    alike = np.ones((count, count), bool)
+    near = np.ones((count, count), bool)
     for column in points[:, bounded].T:
-        alike &= np.abs(column[:, None] - column[None, :]) < 0.2
+        near &= np.abs(column[:, None] - column[None, :]) < 0.2
     for column in points[:, steps].T:
-        alike &= (column[:, None] > 0) == (column[None, :] > 0)
-        alike &= (np.abs(column[:, None] - column[None, :]) < 0.08) | (not rugged)
+        near &= (column[:, None] > 0) == (column[None, :] > 0)
+        near &= np.abs(column[:, None] - column[None, :]) < (0.08 if rugged else 0.26)
     starts = min(4 + 2 * int(bounded.sum()) + int(steps.sum()) // 5 + 20 * rugged, 32)
     margin = 0.25 if alone and not constrained else np.inf
     box = Box(np.zeros(len(bounded)), np.where(bounded, 1.0, np.inf))
-    return points, box, Effort(alike, starts, margin, functools.partial(_neighbours, blocks))
+    return points, box, Effort(near, starts, margin, functools.partial(_neighbours, blocks))
 
 
 def _neighbours(blocks: Blocks, x: Array) -> Array:

@@ -33,8 +33,10 @@ from altjax._numerics.status import (
 )
 
 FINEST = tanh_sinh(96)
-ACCURATE = tanh_sinh(48, 2.9, 2.8)
-"""For criteria, which a search evaluates many times."""
+ACCURATE = tanh_sinh(64)
+"""For criteria. A step that follows a short one is nearly singular at its start, and needs this."""
+BRISK = tanh_sinh(32)
+"""For searching, since an error in place moves an optimal value only by its square."""
 ROUGH = tanh_sinh(8, 1.9, 1.9)
 """Enough to rank plans."""
 
@@ -102,18 +104,20 @@ def plan_information(
         if (times := scheme._inspections()) is not None:
             weights, scores = _inspection_scores(model, params, profile, times)
         else:
-            weights, scores = model._hazard_scores(params, profile, scheme._stop(), rule)
-        rows = jnp.stack([scores[name] for name in model.parameter_names])
-        flat = rows.reshape(len(rows), -1)
-        weighted = flat * weights.reshape(1, -1)
-        matrix = jnp.sum(weighted[:, None, :] * flat[None, :, :], axis=2)
+            own = BRISK if rule is ACCURATE and len(profile) == 1 else rule
+            weights, scores = model._hazard_scores(params, profile, scheme._stop(), own)
+        rows = [scores[name] for name in model.parameter_names]
+        # Entry by entry, each a fused loop: a library's matrix product costs more to call.
+        lower = [[jnp.sum(weights * a * b) for b in rows[: i + 1]] for i, a in enumerate(rows)]
+        places = range(len(rows))
+        matrix = jnp.array([[lower[max(i, j)][min(i, j)] for j in places] for i in places])
         irregular = jnp.array(False)
         if times is None and model._bounded:
             irregular = jnp.sum(weights) > 1 - 1e-9
         elif times is None and not model._built_in and rule is not ROUGH:
             # Where a support ends, the scores grow so fast that the outermost nodes carry the sum.
             ends = np.array([0, -1])
-            outermost = jnp.sum(weights[None, :, ends] * rows[:, :, ends] ** 2, axis=(1, 2))
+            outermost = jnp.array([jnp.sum(weights[:, ends] * row[:, ends] ** 2) for row in rows])
             irregular = jnp.any(outermost > 1e-4 * jnp.diagonal(matrix) + 1e-30)
         return matrix, irregular.astype(float)
 

@@ -13,7 +13,7 @@ from altjax._design.candidates import screening
 from altjax._design.constraints import AbstractConstraint
 from altjax._design.coordinates import Space
 from altjax._design.goal import Goal
-from altjax._design.information import ACCURATE, ROUGH
+from altjax._design.information import ACCURATE, BRISK, ROUGH
 from altjax._experiment.plan import Plan
 from altjax._numerics.bfgs import FEASIBLE, Box, Minimum, Objective
 from altjax._numerics.compiling import compiled
@@ -159,7 +159,7 @@ def search(problem: Problem, aim: AbstractAim) -> Solution:
         return jnp.concatenate([slack / size for slack, size in zip(slacks, sizes, strict=True)])
 
     def objective(x: Array) -> tuple[Array, Array]:
-        value, gauge, slacks, _, _ = assess(x, ACCURATE, False)
+        value, gauge, slacks, _, _ = assess(x, BRISK, False)
         return value / scale + gauge, scaled(slacks)
 
     shortfall = jnp.maximum(-jax.vmap(scaled)(slacks), 0.0)
@@ -181,6 +181,9 @@ def search(problem: Problem, aim: AbstractAim) -> Solution:
     edges = np.cumsum([slack.shape[1] for slack in slacks])[:-1]
     unmet = jnp.stack([jnp.any(part < -FEASIBLE) for part in jnp.split(found.slack, edges)])
     objective_value = (found.value - jax.lax.stop_gradient(gauge)) * scale
+    if aim.variable is None and any(len(profile._segments()) > 1 for profile in plan.profiles):
+        accurate = assess(jax.lax.stop_gradient(x), ACCURATE, True)[0]
+        objective_value += jax.lax.stop_gradient(accurate - objective_value)
     return nan_unless(solved, Solution(plan, objective_value, x[-1], unmet, status))
 
 

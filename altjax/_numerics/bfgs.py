@@ -124,8 +124,8 @@ def _projected_bfgs(
         finished = (steepness < _TOLERANCE) | (stalled & (value > old.restarted_at - 1e-10))
         if rival is not None:
             left = -jnp.sum(gradient * direction)
-            beaten = (steepness < 1e-2) & (value - rival.value > 100 * left)
-            same = jnp.max(jnp.abs(x - rival.x)) < 5e-3
+            beaten = (steepness < 5e-2) & (value - rival.value > 30 * left) & (count > 2)
+            same = jnp.max(jnp.abs(x - rival.x)) < 1e-2
             finished |= (value > rival.value) & (beaten | same)
         return _Iterate(
             *(x, value, gradient, outputs, inverse, direction),

@@ -19,11 +19,12 @@ class Effort(NamedTuple):
     """How hard to search.
 
     A start is polished if it is among the best `starts` and, when screened, lay within `margin` of
-    the best minimum so far. `alike[i, j]` says that points i and j probably share a basin.
+    the best minimum so far. `near[i, j]` says that points i and j are close: one that a
+    near point beats is on that one's slope, so it comes last.
     Then come the `neighbours` of the best minimum, which are rows of NaN where there are none.
     """
 
-    alike: np.ndarray
+    near: np.ndarray
     starts: int
     margin: float
     neighbours: Callable[[Array], Array]
@@ -67,7 +68,7 @@ def global_minimum(
         moved = better & ~(found.value > state.best.value - 1e-8)
         return _Search(
             best=select(better, found, state.best),
-            merits=jnp.where(screened & jnp.asarray(effort.alike)[index], jnp.inf, state.merits),
+            merits=jnp.where(screened & jnp.asarray(effort.near)[index], jnp.inf, state.merits),
             neighbours=jnp.where(moved, effort.neighbours(found.x), untried),
             polished=state.polished + 1,
         )
@@ -76,9 +77,11 @@ def global_minimum(
         more = jnp.any(neighbours_left(state)) & (state.polished < 3 * effort.starts + 4)
         return screened_left(state) | more
 
+    merits = jnp.where(jnp.isfinite(merits), merits, jnp.inf)
+    beaten = jnp.any(effort.near & (merits[None, :] < merits[:, None]), axis=1)
     first = _Search(
         best=unsolved(points[0], constraints),
-        merits=jnp.where(jnp.isfinite(merits), merits, jnp.inf),
+        merits=merits + 1e3 * beaten,
         neighbours=jnp.full_like(effort.neighbours(points[0]), jnp.nan),
         polished=jnp.int32(0),
     )
@@ -91,8 +94,8 @@ def _beats(found: Minimum, best: Minimum) -> Array:
 
     solved, was_solved = found.status == Status.SUCCESS, best.status == Status.SUCCESS
     # A search that did not finish, yet got clearly lower, shows that `best` is not the minimum.
-    lower = (shortfall(found) < 1e-9) & (found.value < best.value - jnp.where(solved, 1e-11, 1e-6))
-    not_higher = (shortfall(best) > 1e-9) | (found.value < best.value + 1e-6)
+    lower = (shortfall(found) < 1e-9) & (found.value < best.value - jnp.where(solved, 1e-11, 1e-5))
+    not_higher = (shortfall(best) > 1e-9) | (found.value < best.value + 1e-5)
     nearer = shortfall(found) < shortfall(best)
     return jnp.where(was_solved, lower, jnp.where(solved, not_higher, lower | nearer))
 

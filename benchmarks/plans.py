@@ -1,0 +1,85 @@
+"""Optimal plans, against hand-written SciPy and SurPyval."""
+
+import compileall
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpy_plans
+from timing import HAS_SURPYVAL, compare, new_process, once, skipped, timed
+
+import altjax as aj
+
+OURS = """
+import altjax as aj
+aj.enable_x64()
+def variance():
+    model = aj.Model(aj.Weibull(), aj.LogLinear())
+    params = {"intercept": 9.35383919515565, "slope": -4.644772509463003, "shape": 1 / 0.6}
+    template = aj.templates.two_level(0.2, 1.0, aj.TypeI(183))
+    return float(aj.optimize(model, params, template, aj.COptimal(aj.LogQuantile(0.1, 0))).value)
+"""
+THEIRS = """
+import math, surpyval
+from surpyval.test_planning import accelerated_test_plan
+def variance():
+    values = {"a": math.exp(9.35383919515565), "n": -4.644772509463003}
+    plan = accelerated_test_plan(
+        surpyval.Weibull, surpyval.life_models.Power, values, 1 / 0.6,
+        use_stress=1.0, high_stress=math.e, n=300, censor_time=183.0,
+    )
+    return 300 * plan.standard_error**2
+"""
+
+
+def own_weibull(params: Any, time: Any, failed: Any, profile: Any) -> Any:
+    def speed(stress: Any) -> Any:
+        return jnp.exp(-params["intercept"] - params["slope"] * stress)
+
+    exposure, shape = profile.integrate(speed, time), params["shape"]
+    log_hazard = jnp.log(shape * speed(profile.stress(time))) + (shape - 1) * jnp.log(exposure)
+    return jnp.where(failed, log_hazard, 0.0) - exposure**shape
+
+
+def step_planner(model: Any = None, levels: Any = numpy_plans.LEVELS) -> Any:
+    """The baseline's problem, as a function of planning values."""
+    model = model or aj.Model(aj.Weibull(), aj.LogLinear())
+    template = aj.Plan(aj.Step(levels, aj.Free()), censoring=aj.TypeI(numpy_plans.END))
+    criterion = aj.COptimal(aj.LogQuantile(0.1, stress=0))
+    return lambda params: aj.optimize(model, params, template, criterion)
+
+
+def step_sweeps(count: int = 500) -> None:
+    values = numpy_plans.planning_values(count)
+    theirs, expected = once(lambda: numpy_plans.sweep(values))
+    own = aj.CustomModel(own_weibull, list(values), positive=["shape"])
+    for work, model, goal in (("step plans in a sweep", None, 40), ("the same, own model", own, 5)):
+        plan = step_planner(model)
+        first, ours, found = timed(lambda plan=plan: aj.sweep(plan, values).value)
+        gap = np.abs(found / expected - 1).max()
+        compare(work, first, ours / count, "numpy_plans.py", theirs / count, goal, gap)
+
+
+def constant_plan() -> None:
+    if not HAS_SURPYVAL:
+        skipped("one constant-stress plan, compiled and in a new process", "SurPyval")
+        return
+    ours: dict[str, Any] = {}
+    theirs: dict[str, Any] = {}
+    exec(OURS, ours)
+    exec(THEIRS, theirs)
+    first, compiled, found = timed(ours["variance"], 101)
+    _, peer, expected = timed(theirs["variance"], 3)
+    gap = abs(found / expected - 1)
+    compare("one constant-stress plan", first, compiled, "SurPyval", peer, 500, gap)
+
+    compileall.compile_dir(Path(aj.__file__).parent, quiet=1)
+    runs = [[new_process(f"{source}variance()")[0] for source in (OURS, THEIRS)] for _ in range(5)]
+    cold, peer = np.median(runs, axis=0)
+    compare("a new process: import and first plan", cold, cold, "SurPyval", peer, 1 / 1.5, gap)
+
+
+def main() -> None:
+    step_sweeps()
+    constant_plan()

@@ -1,0 +1,22 @@
+"""Run the benchmarks on JAX's default device: python benchmarks/run.py [plans] [fits] [scaling]
+
+Each ratio is to a peer in the same run. The exit code is 1 if a goal is not met.
+"""
+
+import importlib
+import os
+import sys
+
+# New processes must find room on a GPU that this one also uses.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+import jax
+import timing
+
+import altjax as aj
+
+aj.enable_x64()
+print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+for name in sys.argv[1:] or ["plans", "fits", "scaling"]:
+    importlib.import_module(name).main()
+sys.exit(bool(timing.SHORTFALLS))

@@ -1,0 +1,70 @@
+"""Time and memory as problems grow."""
+
+import tempfile
+from pathlib import Path
+
+import fits
+import numpy as np
+import numpy_plans
+import plans
+from timing import judged, new_process, once, seconds, timed
+
+import altjax as aj
+
+PEAK = """
+import altjax as aj, numpy as np, numpy_plans, plans
+aj.enable_x64()
+{work}
+assert np.isfinite(values).all()
+print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
+"""
+CRITERIA = """
+model, criterion = aj.Model(aj.Weibull(), aj.LogLinear()), aj.COptimal(aj.LogQuantile(0.1, 0))
+plan = aj.Plan(aj.Step(numpy_plans.LEVELS, [500, 700, 900]), censoring=aj.TypeI(1000))
+inputs = numpy_plans.planning_values(1_000_000)
+values = aj.sweep(lambda params: aj.evaluate(model, params, plan, criterion), inputs, progress=False)
+"""
+PLANS = """
+values = aj.sweep(plans.step_planner(), numpy_plans.planning_values(100_000), progress=False).value
+"""
+
+
+def flat(work: str, sizes: list[int], times: list[float]) -> None:
+    each = [time / size for time, size in zip(times, sizes, strict=True)]
+    figures = ", ".join(f"{seconds(t)} at {size:,}" for t, size in zip(each, sizes, strict=True))
+    print(f"{work}: {figures}: {judged(work, each[1] < 1.5 * each[0])}")
+
+
+def main() -> None:
+    plan, sizes = plans.step_planner(), [1000, 10_000]
+    inputs = [numpy_plans.planning_values(size) for size in sizes]
+    flat("time per plan", sizes, [timed(lambda v=v: aj.sweep(plan, v), 3)[1] for v in inputs])
+
+    sizes = [1_000_000, 10_000_000]
+    samples = [[column[0] for column in fits.sample(1, size)] for size in sizes]
+    flat(
+        "time per unit in a fit", sizes, [timed(lambda s=s: fits.energy(s), 3)[1] for s in samples]
+    )
+
+    with tempfile.TemporaryDirectory() as folder:
+        sizes, times = [100_000, 1_000_000], []
+        for size in sizes:
+            data = aj.LifeData(*(column[:size] for column in samples[0]))
+            data.to_frame().to_csv(path := Path(folder) / "data.csv", index=False)
+            times.append(once(lambda path=path: aj.read_data(path))[0])
+        flat("time per row read", sizes, times)
+
+    long = plans.step_planner(levels=np.linspace(0.2, 1, 40))
+    first, later, _ = timed(lambda: long({"intercept": 10, "slope": -4, "shape": 1.7}), 3)
+    verdict = judged("40 steps", first < 10)
+    print(f"a plan with 40 steps: {seconds(later)} (first call {seconds(first)}): {verdict}")
+
+    for work, program in (("1,000,000 criterion values", CRITERIA), ("100,000 plans", PLANS)):
+        if not Path("/proc/self/status").exists():
+            print(f"{work}: skipped, peak memory is measured on Linux only")
+            continue
+        time, kilobytes = new_process(PEAK.format(work=program))
+        verdict = judged(work, int(kilobytes) < 2e6)
+        print(
+            f"{work}: {seconds(time)} in a new process, peak {int(kilobytes) / 1e6:.2f} GB: {verdict}"
+        )
