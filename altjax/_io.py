@@ -83,7 +83,7 @@ def _content(path: Path) -> bytes:
 
 def _decoded(content: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in (start := content[:1000]):
+    if encoding is None and (start := content[:1000]).count(0) > len(start) / 5:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")

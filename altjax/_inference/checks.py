@@ -106,6 +106,11 @@ def relation_test(result: Fit) -> RatioTest:
         return _ratio_test(title, gain, free._estimated - result._estimated, [])
     levels = _Levels(result, shapes)
     _require_spare_levels(len(levels.fits), estimated)
+    if np.sum((result.data._weights() * result.data.failed)[levels.rows]) < 2 * len(levels.fits):
+        raise NoAnswerError(
+            "With under two failures a level, free scales fit almost perfectly and the test means "
+            "nothing. Compare with a wider relation, such as Quadratic, by compare_models."
+        )
     tied = fit(model, result.data._take(levels.rows), start=result.params, fixed=fixed)
     gain = levels.with_common_shape(known) - float(tied.log_likelihood)
     return _ratio_test(title, gain, len(levels.fits) - estimated, levels.notes)

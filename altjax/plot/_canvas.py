@@ -23,7 +23,7 @@ def colours(count: int) -> list[Any]:
     return [matplotlib.colormaps["viridis"](index / count) for index in range(count)]
 
 
-def finished(ax: Any, title: str, x: str, y: str, legend: Any = ()) -> Any:
+def finished(ax: Any, title: str, x: str, y: str, legend: Any = (), corner: str = "best") -> Any:
     """Label the axes. `legend` holds pairs of an artist and its label."""
     ax.set_title(title, fontsize="medium", wrap=False, **PLAIN)
     ax.set_xlabel(x, **PLAIN)
@@ -34,7 +34,9 @@ def finished(ax: Any, title: str, x: str, y: str, legend: Any = ()) -> Any:
         entries = [*entries[: -2 : len(entries) // 8 + 1], *entries[-2:]]
     if entries:
         # Labels are set afterwards, since matplotlib hides one that begins with an underscore.
-        box = ax.legend([artist for artist, _ in entries], ["-"] * len(entries), fontsize="small")
+        box = ax.legend(
+            [artist for artist, _ in entries], ["-"] * len(entries), fontsize="small", loc=corner
+        )
         for text, (_, label) in zip(box.get_texts(), entries, strict=True):
             text.set(text=label, **PLAIN)
     return ax

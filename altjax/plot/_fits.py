@@ -34,7 +34,7 @@ def _standardized(model: AbstractModel, params: Params, hazards: Any) -> Array:
 
 def _rule(ax: Any, fit: Fit, shown: np.ndarray) -> np.ndarray:
     """Mark percentages on the paper, and return fractions that span it."""
-    low, high = min(shown.min() / 2, 0.01), max(1 - (1 - shown.max()) / 2, 0.9)
+    low, high = min(shown.min() / 2, 0.01), max(1 - (1 - shown.max()) / 2, 0.6)
     fractions = 1 / (
         1 + np.exp(-np.linspace(np.log(low / (1 - low)), np.log(high / (1 - high)), 96))
     )
@@ -45,7 +45,6 @@ def _rule(ax: Any, fit: Fit, shown: np.ndarray) -> np.ndarray:
             ticks.append((height, f"{percent:g}"))
     ax.set_yticks(*zip(*ticks, strict=True))
     ax.set_ylim(bottom, top)
-    ax.set_xscale("log")
     return fractions
 
 
@@ -74,7 +73,8 @@ def probability(fit: Fit, use_stress: Any = None, *, ax: Any = None, **options: 
     ax, data, series = axes(ax), fit.data, _series(fit)
     columns = [np.asarray(column) for column in (data.time, data.upper, data._weights())]
     points = [plotting_positions(*(column[rows] for column in columns)) for *_, rows in series]
-    fractions = _rule(ax, fit, np.concatenate([[0.5], *(failed for _, failed in points)]))
+    fractions = _rule(ax, fit, np.concatenate([[0.02], *(failed for _, failed in points)]))
+    ax.set_xscale("log")
     heights, legend = _paper(fit, fractions), []
     on_paper = np.split(
         _paper(fit, np.concatenate([failed for _, failed in points])),
@@ -97,7 +97,7 @@ def probability(fit: Fit, use_stress: Any = None, *, ax: Any = None, **options: 
             "profile" if isinstance(use_stress, AbstractProfile) else fit.model._format(use_stress)
         )
         legend += [(line, f"use: {use}"), (band, describe(life.level, life.method, life.sides))]
-    return finished(ax, fit.model._label(), "time", "percent failed", legend)
+    return finished(ax, fit.model._label(), "time", "percent failed", legend, "lower right")
 
 
 @compiled()
@@ -179,9 +179,8 @@ def life_stress(
 def residuals(fit: Fit, *, against: str = "probability", ax: Any = None) -> Any:
     """Residuals of all the units together.
 
-    By default, the Cox-Snell residuals on probability paper: they follow the line if the
-    distribution fits. With `against="stress"`, or a stress's name, the standardized residuals over
-    stress: they show no trend if the relation fits.
+    By default, on probability paper: they follow the line if the distribution fits. With
+    `against="stress"`, or a stress's name, over stress: they show no trend if the relation fits.
     """
     require_fit(fit)
     model, title = fit.model, f"Residuals: {fit.model._label()}"
@@ -198,7 +197,7 @@ def residuals(fit: Fit, *, against: str = "probability", ax: Any = None) -> Any:
     ax = axes(ax)
     hazards, failed = plotting_positions(lower, upper, np.asarray(fit.data._weights()))
     fractions = _rule(ax, fit, np.append(failed, 0.5))
-    (line,) = ax.plot(-np.log1p(-fractions), _paper(fit, fractions), color="black", lw=1)
-    (dots,) = ax.plot(hazards, _paper(fit, failed), "o", ms=4)
+    (line,) = ax.plot(*[_paper(fit, fractions)] * 2, color="black", lw=1)
+    (dots,) = ax.plot(_standardized(model, fit.params, hazards), _paper(fit, failed), "o", ms=4)
     legend = [(dots, "residuals"), (line, "if the model is right")]
-    return finished(ax, title, "Cox-Snell residual", "percent failed", legend)
+    return finished(ax, title, "standardized residual", "percent failed", legend)

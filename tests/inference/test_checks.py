@@ -55,6 +55,12 @@ def test_a_level_off_the_line_fails_the_relation_test_only():
     assert aj.common_shape_test(fit).p_value > 0.05
 
 
+def test_the_relation_test_needs_replicates():
+    fit = aj.fit(POWER, aj.LifeData([90, 40, 35, 9, 8], stress=[1, 2, 3, 4, 5]))
+    with pytest.raises(aj.InputError, match="under two failures a level"):
+        aj.relation_test(fit)
+
+
 def test_a_level_without_failures_is_left_out_and_named():
     test = aj.relation_test(aj.fit(THERMAL, aj.datasets.load("motorettes")))
     assert test.degrees_of_freedom == 1
