@@ -117,7 +117,7 @@ _SETS = {
             time_unit="minutes",
             stress_unit="cm/s",
             use_stress=0,
-            credit="Measured by Greven et al. (2004); the values are those of Han and Bai, Table 1.",
+            credit="Measured by Greven et al. (2004); the values are from Han and Bai, Table 1.",
         ),
     ),
     "ramp": (

@@ -70,7 +70,7 @@ def equal_steps(levels: Any, shortest: Any, longest: Any) -> Any:
 
 
 def least_duration(levels: Any, least: Any, end: Any) -> Any:
-    """Free change times up to `end`, with at least `least` (one time, or one for each) at each level."""
+    """Free change times up to `end`, with `least` (one time, or a list) or more at each level."""
     step, least = Step(levels, Free()), floats(least, "least")
     if least.shape not in ((), (count := _level_count(step),)):
         raise InputError(f"least must be one time, or one for each of the {count} levels.")

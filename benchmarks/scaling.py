@@ -22,7 +22,7 @@ CRITERIA = """
 model, criterion = aj.Model(aj.Weibull(), aj.LogLinear()), aj.COptimal(aj.LogQuantile(0.1, 0))
 plan = aj.Plan(aj.Step(numpy_plans.LEVELS, [500, 700, 900]), censoring=aj.TypeI(1000))
 inputs = numpy_plans.planning_values(1_000_000)
-values = aj.sweep(lambda params: aj.evaluate(model, params, plan, criterion), inputs, progress=False)
+values = aj.sweep(lambda p: aj.evaluate(model, p, plan, criterion), inputs, progress=False)
 """
 PLANS = """
 values = aj.sweep(plans.step_planner(), numpy_plans.planning_values(100_000), progress=False).value
@@ -65,6 +65,4 @@ def main() -> None:
             continue
         time, kilobytes = new_process(PEAK.format(work=program))
         verdict = judged(work, int(kilobytes) < 2e6)
-        print(
-            f"{work}: {seconds(time)} in a new process, peak {int(kilobytes) / 1e6:.2f} GB: {verdict}"
-        )
+        print(f"{work}: {seconds(time)} in all, peak {int(kilobytes) / 1e6:.2f} GB: {verdict}")

@@ -1,4 +1,4 @@
-"""One process of a sweep over several devices: python sweep_worker.py PORT PROCESSES RANK DEVICES"""
+"""One process of a sweep over several devices: sweep_worker.py PORT PROCESSES RANK DEVICES"""
 
 import sys
 

@@ -55,6 +55,17 @@ def test_new_numbers_and_nearby_sizes_do_not_trace_again():
     assert len(traces) == before > 0
 
 
+def test_results_can_be_closed_over_by_a_traced_function():
+    fit = aj.fit(THERMAL, data := aj.simulate(KEY, THERMAL, THERMAL_PARAMS, OVENS, 30))
+    plan = jax.tree.map(jnp.asarray, OVENS)
+
+    def answers(p):
+        variance = aj.evaluate(THERMAL, fit.params, plan, aj.COptimal(aj.LogQuantile(p, 50)))
+        return variance, fit.quantile(p, 50).lower, aj.fit(THERMAL, data).log_likelihood
+
+    assert_allclose(jax.jit(answers)(0.1), answers(0.1))
+
+
 def test_fits_are_differentiable_in_times_and_weights():
     data = aj.simulate(KEY, THERMAL, THERMAL_PARAMS, OVENS, 30)
 

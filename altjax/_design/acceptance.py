@@ -171,7 +171,7 @@ def _least_variance(lots: Lots, problem: Problem) -> tuple[Solution, Array]:
 
 @compiled()
 def _cheapest(lots: Lots, problem: Problem, staged: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The plan, variance, n and cost of least cost: over real n, then at the whole n on each side."""
+    """The cheapest plan, with its variance, n and cost: over real n, then at the whole n nearby."""
     assert lots.costs is not None
 
     def stage(state: tuple[Any, ...], side: Array) -> tuple[tuple[Any, ...], None]:
@@ -190,7 +190,7 @@ def _cheapest(lots: Lots, problem: Problem, staged: tuple[Any, ...]) -> tuple[An
 
 @compiled()
 def _sample_size(lots: Lots, plan: Plan, variance: Array) -> tuple[Array, Array]:
-    """The whole n that meets the risks at least cost, and that cost: inf if the lot is too small."""
+    """The cheapest whole n that meets the risks, and its cost: inf if the lot is too small."""
     lots, plan, variance = jax.lax.stop_gradient((lots, plan, variance))
     fewest = jnp.ceil(lots.needed(variance))
     if lots.costs is None:

@@ -46,7 +46,7 @@ class Certificate(Tabular):
 
     def _table(self) -> Table:
         row = {"efficiency_at_least": self.efficiency, "best_stress": cell(self.best_stress)}
-        note = "No plan with any number of constant levels in the range needs a smaller share of units."
+        note = "The bound holds against all plans in the range, with any number of levels."
         return Table.from_rows(f"Certificate for the {self._label}", [row], [note])
 
 
@@ -133,7 +133,7 @@ def _highest(
     own: np.ndarray,
     axes: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """Zoom in on the grid's peaks and on the plan's levels: a grid alone would overstate the bound."""
+    """Zoom in on the grid's peaks and the plan's levels: a grid alone overstates the bound."""
     from scipy.ndimage import maximum_filter
 
     filled = np.nan_to_num(values, nan=-np.inf)

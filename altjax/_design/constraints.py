@@ -82,7 +82,7 @@ class MinAllocation(_LeastShare):
 
 @pytree
 class MaxDuration(AbstractConstraint):
-    """Every group ends by `time`. Under Type II, its end is the quantile at the fraction awaited."""
+    """Every group ends by `time`; under Type II, at the quantile of the fraction awaited."""
 
     time: Any
 
@@ -101,7 +101,7 @@ class MaxDuration(AbstractConstraint):
 
 @pytree
 class Region(AbstractConstraint):
-    """Every stress of the plan satisfies `function(stress) >= 0`, as for a corner that is cut off."""
+    """Every stress of the plan satisfies `function(stress) >= 0`: a box with a corner cut off."""
 
     function: Callable[[Any], Any] = static()
 

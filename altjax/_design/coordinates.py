@@ -79,7 +79,7 @@ def between(low: Any, high: Any, x: Array) -> Array:
 
 
 class Cursor:
-    """Hands out coordinates in order. Without any, it hands out central ones and notes the layout."""
+    """Hands out coordinates in order; without any, central ones. It notes their layout."""
 
     def __init__(self, space: "Space", x: Array | None) -> None:
         self.space, self.x, self.used = space, x, 0

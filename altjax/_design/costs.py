@@ -1,4 +1,4 @@
-"""The terms of a sampling scheme: the agreed risks, and what testing, warranty and rejection cost."""
+"""The terms of a sampling scheme: its risks, and what testing, warranty and rejection cost."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -102,7 +102,7 @@ class Scheme(Outcome):
         if lots.costs is not None and self._needed > lots.costs.lot_size:
             return (
                 f"The lot is too small: the risks need {int(self._needed)} units, but lot_size is "
-                f"{int(lots.costs.lot_size)}. Relax the risks, or let more of the tested units fail."
+                f"{int(lots.costs.lot_size)}. Relax the risks, or wait for more failures."
             )
         return why_unsolved(self._problem, self.status, self._unmet, None)
 
@@ -176,7 +176,8 @@ class Scheme(Outcome):
             f"n * variance {cell(self.variance)}; expected duration {cell(self.duration)}.",
         ]
         if self.cost_parts is not None:
-            parts = ", ".join(f"{name} {cost:,.6g}" for name, cost in self.cost_parts.items())
+            dearest = sorted(self.cost_parts.items(), key=lambda part: -part[1])
+            parts = ", ".join(f"{name} {cost:,.7g}" for name, cost in dearest)
             notes.append(f"Expected cost {self.expected_cost:,.7g}: {parts}.")
         good, bad = self.acceptance_probability([lots.risks.acceptable, lots.risks.rejectable])
         risks = f"producer's {1 - good:.3g}, consumer's {bad:.3g}"
@@ -187,7 +188,7 @@ class Scheme(Outcome):
         elif (total := self.expected_failures.sum()) < _FEW_FAILURES:
             notes.append(
                 f"Warning: the risks ({risks}) are large-sample, and with {total:.3g} expected "
-                "failures the real ones may be far higher. See actual_risks(key) and calibrate(key)."
+                "failures the real ones may be far higher. See actual_risks and calibrate."
             )
         else:
             notes.append(f"Risks, in theory: {risks}.")

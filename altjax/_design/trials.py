@@ -98,7 +98,7 @@ def actual_risks(lots: Lots, estimates: Estimates, k: Array) -> ActualRisks:
 def calibrated(
     key: Array, lots: Lots, plan: Plan, units_of: Callable[[int], Array], n: int, replications: int
 ) -> tuple[int, Array, Estimates]:
-    """The least n from the given one up, to within 2%, at which some k meets both risks; and that k."""
+    """The least n from the given one up, within 2%, at which a k meets both risks; and that k."""
     agreed = np.array([lots.risks.producer, lots.risks.consumer])
     allowed = replications * agreed - _CAUTION * np.sqrt(replications * agreed * (1 - agreed))
     if allowed.min() < 3:

@@ -15,7 +15,7 @@ from altjax._numerics.pytree import assign, pytree
 from altjax._numerics.status import Check, InputError, finite, verify
 
 HORIZON = 45.0
-"""The cumulative hazard past which the survivors, 3e-20 of all units, add nothing to an integral."""
+"""The cumulative hazard past which the survivors, 3e-20 of all, add nothing to an integral."""
 
 
 class AbstractCensoring(abc.ABC):

@@ -30,7 +30,7 @@ class LifeData(Tabular):
 
     Args:
         time: When the unit failed, or when it was last seen working.
-        failed: True or 1 for a failure; words such as "F" and "S" are read too. Left out, all failed.
+        failed: True or 1 for a failure; codes such as "F" and "S" too. Left out, all failed.
         stress: An array of constant levels, a dict of such arrays, one profile for all rows, or a
             list of profiles indexed by `group`.
         count: The whole number of units in each row.

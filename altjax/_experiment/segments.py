@@ -63,7 +63,7 @@ def _over_times(function: Callable[[Array], Any], time: Any) -> Any:
 
 @pytree
 class Segments(AbstractProfile):
-    """From `starts[i]`, stress is `levels[i] + rates[i] * elapsed`. `rates` is None if all are flat.
+    """From `starts[i]`, stress is `levels[i] + rates[i] * elapsed`. Flat ones have no `rates`.
 
     A profile with `pin` set stays in that segment from its very start. Quadrature needs this to
     see an empty step at its own level.

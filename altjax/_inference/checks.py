@@ -142,7 +142,7 @@ def _ratio_test(title: str, gain: float, freedom: int, notes: Sequence[str]) -> 
 
 
 class _Levels:
-    """Each constant level fitted alone. Those without a finite estimate are left out, and named."""
+    """Each constant level fitted alone. Those with no finite estimate are left out, and named."""
 
     def __init__(self, result: Fit, shapes: Params) -> None:
         found = constant_levels(result.data)

@@ -164,7 +164,7 @@ class Fit(Outcome):
         return self._answer(question(self.model, name, lambda: quantity), **options)
 
     def draws(self, key: Array, count: int) -> dict[str, Array]:
-        """Parameter values from the fit's large-sample uncertainty, for `Average` or `WorstCase`."""
+        """Parameters from the fit's large-sample uncertainty, for `Average` or `WorstCase`."""
         self._require_single()
         normal = jax.random.normal(key, (whole_number(count, "count"), self._estimated))
         found = jax.vmap(near(self.model, self._maximum, self._fixed))(normal)

@@ -147,7 +147,7 @@ class AbstractModel(Parameterised, abc.ABC):
         return ()
 
     def _standardized(self, params: Params, hazard: Any) -> Array:
-        """A cumulative hazard as (log life - mu) / sigma; on Weibull paper for an unknown family."""
+        """A cumulative hazard as (log life - mu) / sigma; as a Weibull in an unknown family."""
         return jnp.log(hazard)
 
     def _starts(self, data: Any, known: Params) -> list[Params]:

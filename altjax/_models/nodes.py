@@ -84,7 +84,7 @@ def capped_hazard(
 def segment_hazards(
     model: "AbstractModel", params: Params, profile: Segments, stop: tuple[Any, Any]
 ) -> tuple[Segments, Array, Array]:
-    """The profile with a first step that is not quite empty; its segments' ends; the hazards there."""
+    """The profile with its first step not quite empty, its segments' ends, and their hazards."""
     profile = replace(profile, starts=profile.starts + SLIVER * (np.arange(len(profile)) > 0))
     ends = profile.ends(jnp.asarray(stop[0]))
 

@@ -87,7 +87,7 @@ class Parameterised:
 
 
 class Declared(Parameterised):
-    """A part whose parameters the user lists, in the fields `parameters`, `positive` and `start`."""
+    """A part whose parameters the user lists, in fields `parameters`, `positive` and `start`."""
 
     parameters: Any
     positive: Any

@@ -99,7 +99,7 @@ class LogLinear(_Polynomial):
 
 @pytree
 class Quadratic(_Polynomial):
-    """log scale = intercept + slope * g + curvature * g^2, with g = `transform(stress)` or stress."""
+    """log scale = intercept + slope * g + curvature * g^2, with g as in `LogLinear`."""
 
     transform: Callable[[Array], Array] | None = static(default=None)
 
@@ -129,7 +129,10 @@ class _Thermal(AbstractRelation):
     def _review(self, levels: Stress) -> None:
         super()._review(levels)
         for values in jax.tree.leaves(levels):
-            if not is_traced(values) and 0 < _KELVIN[self.unit](coldest := np.min(values)) < 200:
+            if (
+                not is_traced(values)
+                and 0 < _KELVIN[self.unit](coldest := np.asarray(values).min()) < 200
+            ):
                 _warn(
                     f"{coldest:g} {self.unit} is below 200 K. If these temperatures are in another "
                     'unit, say so with unit="C" or unit="F".'

@@ -52,7 +52,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def normal_quantile(p: Array) -> Array:
-    """The inverse of Phi. Its derivative is stated, so the long polynomial is never differentiated."""
+    """The inverse of Phi. Its derivative is stated, to spare that of a long polynomial."""
     return jax.scipy.special.ndtri(p)
 
 

@@ -147,7 +147,7 @@ def life_stress(
     """Life quantiles against stress, out to `use_stress`, with the data.
 
     A unit whose stress changed is drawn at its last stress, at the life that is equivalent there.
-    With several stresses, `against` names the one to draw, and the rest are brought to `use_stress`.
+    Of several stresses, `against` names the one to draw; the rest are brought to `use_stress`.
     """
     require_fit(fit)
     model, (stresses, name) = fit.model, _stress_axis(fit, against)

@@ -133,7 +133,8 @@ def _independent(columns: dict[str, np.ndarray], count: int) -> dict[str, np.nda
     """The first of a plan's numbers that vary, and not as functions of one another."""
     chosen: dict[str, np.ndarray] = {}
     for name, column in columns.items():
-        if len(chosen) < count and np.ptp(column) > 1e-9 * np.abs(column).max():
+        varies = np.isfinite(column).all() and np.ptp(column) > 1e-9 * np.abs(column).max()
+        if varies and len(chosen) < count:
             ranks = [
                 np.unique(v.round(10), return_inverse=True)[1] for v in (column, *chosen.values())
             ]

@@ -33,7 +33,7 @@ RULES = [aj.CumulativeExposure, aj.KhamisHiggins]
 
 
 def combinations():
-    """Every family under every profile, with the rules and schemes rotated so that all pairs meet."""
+    """Every family under every profile, with rules and schemes rotated so that pairs meet."""
     for (i, family), (j, profile) in itertools.product(enumerate(FAMILIES), enumerate(PROFILES)):
         scheme, rule = list(CENSORING)[(i + j) % 4], RULES[(i + j // 2) % 2]
         if family is aj.MukherjeeIslam:

@@ -186,7 +186,7 @@ def test_a_design_may_leave_more_numbers_free():
 
 
 def test_refusals():
-    with pytest.raises(aj.InputError, match="aj.COptimal"):
+    with pytest.raises(aj.InputError, match=r"aj\.COptimal"):
         aj.optimize(WEIBULL, PARAMS, steps(), B10)
     with pytest.raises(aj.InputError, match="free end"):
         aj.shortest_test(WEIBULL, PARAMS, steps(), C, 10)

@@ -164,7 +164,7 @@ def test_estimates_follow_their_closed_forms():
     times = np.array([100.0, 4000.0])
     reliability = fit.reliability(times, stress=0)
     assert_allclose(reliability.value, np.exp(-((times / np.exp(a)) ** k)))
-    assert np.all((0 < reliability.lower) & (reliability.upper < 1))
+    assert np.all((reliability.lower > 0) & (reliability.upper < 1))
     own = fit.estimate(lambda model, params: params["intercept"] + params["slope"])
     assert_allclose([own.value, own.stderr**2], [a + b, covariance[:2, :2].sum()])
     duty = aj.Step([0, 0.5], [1000])
@@ -197,7 +197,7 @@ def test_an_estimate_that_does_not_exist_is_refused():
     with pytest.raises(aj.SolveError, match="no finite estimate"):
         fit.mean_life(stress=20)
     assert fit.mean_life(stress=20, throw=False).status == aj.Status.NO_FINITE_ESTIMATE
-    with pytest.raises(aj.InputError, match="B10 life is p = 0.1"):
+    with pytest.raises(aj.InputError, match=r"B10 life is p = 0\.1"):
         fit.quantile([0.1, 10], stress=20)
     with pytest.raises(aj.InputError, match="must be positive"):
         fit.quantile(0.1, stress=0)

@@ -140,7 +140,7 @@ def test_a_mean_that_does_not_exist_is_infinite():
 def test_combinations_without_meaning_are_refused():
     with pytest.raises(aj.InputError, match="no meaning"):
         aj.Model(aj.MukherjeeIslam(), aj.LogLinear(), exposure=aj.KhamisHiggins())
-    with pytest.raises(aj.InputError, match="such as aj.Weibull"):
+    with pytest.raises(aj.InputError, match=r"such as aj\.Weibull"):
         aj.Model(aj.Weibull, aj.LogLinear())
     with pytest.raises(aj.InputError, match="asks for 'slope'"):
         aj.CustomModel(OWN_WEIBULL._function, ["intercept"]).log_survival({"intercept": 1}, 1, 1)

@@ -1,4 +1,4 @@
-"""Rahman, Lone and Islam; Saxena and Islam. Their printed errors do not fall with n: theory does."""
+"""Rahman, Lone and Islam; Saxena and Islam. Their printed errors do not fall with n."""
 
 import jax
 import numpy as np
