@@ -160,9 +160,8 @@ def _least_variance(lots: Lots, problem: Problem) -> tuple[Solution, Array]:
         n = jax.lax.stop_gradient(jnp.ceil(lots.needed(variance)))
         return n, (found._replace(unmet=found.unmet[:-1]), variance, length)
 
-    _, (found, variances, lengths) = jax.lax.scan(
-        stage, jnp.float64(100), jnp.array([0, _TIE_BREAK])
-    )
+    stages: Any = jax.lax.scan(stage, jnp.float64(100), jnp.array([0, _TIE_BREAK]))[1]
+    found, variances, lengths = stages
     tied = (variances[1] < variances[0] * (1 + 1e-7)) & (
         jnp.abs(lengths[1] / lengths[0] - 1) > 1e-3
     )

@@ -101,5 +101,5 @@ class Lots:
         yield (
             jnp.abs(jax.jacfwd(form)(model._to_working(params, model.parameter_names))) < 1e-6,
             "Acceptance sampling needs log life at use stress to be location-scale, but a "
-            "parameter of this model changes its form. Build that parameter's value into the model.",
+            "parameter of this model changes its form. Build its value into the model.",
         )

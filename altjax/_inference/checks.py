@@ -142,7 +142,7 @@ def _ratio_test(title: str, gain: float, freedom: int, notes: Sequence[str]) -> 
 
 
 class _Levels:
-    """Each constant level fitted alone. Those with no finite estimate are left out, and named."""
+    """Each constant level fitted alone. Any without an estimate is left out, and named."""
 
     def __init__(self, result: Fit, shapes: Params) -> None:
         found = constant_levels(result.data)
@@ -171,7 +171,7 @@ class _Levels:
         return fit(model, data, fixed={"slope": 0.0, **shapes}, throw=False)
 
     def with_common_shape(self, known: Params) -> float:
-        """The greatest log-likelihood with one shape, found over the levels' profile likelihoods."""
+        """The greatest log-likelihood with one shape, from the levels' profile likelihoods."""
         from scipy.optimize import minimize
 
         names = [name for name in self.start if name not in known]

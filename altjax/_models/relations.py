@@ -129,10 +129,8 @@ class _Thermal(AbstractRelation):
     def _review(self, levels: Stress) -> None:
         super()._review(levels)
         for values in jax.tree.leaves(levels):
-            if (
-                not is_traced(values)
-                and 0 < _KELVIN[self.unit](coldest := np.asarray(values).min()) < 200
-            ):
+            coldest = np.nan if is_traced(values) else np.asarray(values).min()
+            if 0 < _KELVIN[self.unit](coldest) < 200:
                 _warn(
                     f"{coldest:g} {self.unit} is below 200 K. If these temperatures are in another "
                     'unit, say so with unit="C" or unit="F".'

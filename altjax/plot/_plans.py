@@ -67,7 +67,7 @@ def plan(
         if own:
             (line,) = ax.plot(*np.transpose(corners), color=colour, lw=2)
             legend.append((line, f"group {group}: {100 * own[0]['share']:.3g}% of the units"))
-    ax.margins(y=0.15)
+    ax.margins(x=0.08, y=0.15)
     ax.set_xlim(left=0)
     title = f"Test plan: {model._label()}"
     return finished(ax, title, "time", stress or "stress", legend if len(legend) > 1 else [])
@@ -89,7 +89,7 @@ def criterion(
             f"The picture needs one or two free variables, not {freedom}, and no WorstCase. "
             "For more, sweep aj.evaluate and draw a heat map."
         )
-    side: Any = np.linspace(0.002, 0.998, 201 if freedom == 1 else 61)
+    side = np.linspace(0.002, 0.998, 201 if freedom == 1 else 61)
     grid = np.stack(np.meshgrid(*[side] * freedom, indexing="ij"), axis=-1)
     plans, values = sweep(Partial(_value_at, problem), grid.reshape(-1, freedom))
     columns = _independent(flat_columns(plans, (len(values),)), freedom)
@@ -109,7 +109,9 @@ def criterion(
         ax.plot(places[0], np.where(gaps <= 1.5 * reach, values, np.nan))
         optimum, labels = [*optimum, best.value], [*labels, "criterion"]
     else:
-        levels = np.linspace(np.min(values[gaps <= reach]), np.max(values[gaps <= reach]), 15)
+        # Closer contours near the optimum show a ridge for what it is.
+        worse = np.sign(np.nanmedian(values) - float(best.value))
+        levels = np.sort(float(best.value) + worse * reach * np.linspace(0, 1, 15) ** 2)
         filled = ax.contourf(*places, np.ma.masked_invalid(values), levels=levels, extend="both")
         colour_bar(ax, filled, "criterion")
     (star,) = ax.plot(*optimum, "*", color="C3", ms=13, clip_on=False)
@@ -138,7 +140,7 @@ def _independent(columns: dict[str, np.ndarray], count: int) -> dict[str, np.nda
             ranks = [
                 np.unique(v.round(10), return_inverse=True)[1] for v in (column, *chosen.values())
             ]
-            if not chosen or abs(np.corrcoef(ranks)[0, 1]) < 0.9999:
+            if not chosen or np.abs(np.corrcoef(ranks)).min() < 0.9999:
                 chosen[name] = column
     return chosen
 
