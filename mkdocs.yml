@@ -26,4 +26,8 @@ plugins:
             inherited_members: true
             merge_init_into_class: true
             heading_level: 3
+            # The fields of a @pytree record are its arguments, which the parser cannot see.
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
             filters: ["!^_"]

@@ -2,7 +2,7 @@
 
 from altjax import datasets, plot, templates
 from altjax._design.acceptance import acceptance_plan
-from altjax._design.certificate import Certificate, certificate
+from altjax._design.certificate import certificate
 from altjax._design.compound import compound_linear_plan
 from altjax._design.constraints import MaxDuration, MinAllocation, MinFailures, Region
 from altjax._design.coordinates import Design
@@ -13,7 +13,7 @@ from altjax._design.guesses import planning_values
 from altjax._design.information import fisher_information
 from altjax._design.optimize import efficiency, optimize, shortest_test
 from altjax._design.optimum import Optimum
-from altjax._design.report import Report, compare_plans, report
+from altjax._design.report import compare_plans, report
 from altjax._design.scheme import Scheme
 from altjax._design.sensitivity import sensitivity
 from altjax._design.uncertainty import Average, WorstCase
@@ -28,7 +28,7 @@ from altjax._inference.estimates import Estimate
 from altjax._inference.fit import Fit, fit
 from altjax._inference.likelihood import log_likelihood
 from altjax._inference.simulate import simulate
-from altjax._inference.study import Study, simulation_study
+from altjax._inference.study import simulation_study
 from altjax._io import read_data
 from altjax._models.custom import CustomModel
 from altjax._models.distributions import (
@@ -66,7 +66,6 @@ __all__ = [
     "Arrhenius",
     "Average",
     "COptimal",
-    "Certificate",
     "Constant",
     "Costs",
     "CumulativeExposure",
@@ -105,13 +104,11 @@ __all__ = [
     "Region",
     "Relation",
     "Reliability",
-    "Report",
     "Risks",
     "Scheme",
     "SolveError",
     "Status",
     "Step",
-    "Study",
     "TypeI",
     "TypeII",
     "Warranty",

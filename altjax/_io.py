@@ -135,7 +135,7 @@ def _text_rows(text: str, delimiter: str | None, wanted: set[str]) -> tuple[Rows
         mark: _best_likeness(split(start, mark, False), wanted) for mark in delimiter or ";\t,|"
     }
     chosen = max(scores, key=scores.__getitem__)
-    return split(text, chosen, True), chosen == "," or scores[chosen][1] == 1
+    return split(text, chosen, True), chosen == ","
 
 
 def _sheet_rows(content: bytes, sheet: str | int | None, wanted: set[str]) -> Rows:

@@ -15,6 +15,7 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
+from altjax._numerics.closures import surroundings
 from altjax._numerics.compiling import OPTIONS, is_transformed
 from altjax._numerics.precision import floats, require_x64, whole_number
 from altjax._numerics.status import InputError
@@ -72,7 +73,8 @@ def sweep(
     )
     devices = tuple(jax.devices() if devices is None else devices)
     kinds = tuple(_kind(leaf, 0) for leaf in bound), tuple(_kind(leaf, 1) for leaf in rows)
-    program = _compile(callee, structure, *kinds, width, devices)
+    read = surroundings(function.func if isinstance(function, Partial) else function)
+    program = _compile(callee, read, structure, *kinds, width, devices)
     bound, rows = ([np.asarray(_raw(leaf)) for leaf in leaves] for leaves in (bound, rows))
     results = _run(program, bound, rows, devices, progress)
     shapes, structure = jax.tree.flatten(program.outputs)
@@ -157,6 +159,7 @@ def _width(jaxpr: Any, platform: str) -> int:
 @functools.lru_cache(maxsize=128)
 def _compile(
     callee: Any,
+    _surroundings: Any,
     structure: Any,
     bound_kinds: tuple[Any, ...],
     row_kinds: tuple[Any, ...],

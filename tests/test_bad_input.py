@@ -104,6 +104,18 @@ def test_one_level_fits_once_the_slope_is_fixed():
     assert_allclose(fit.params["intercept"], np.log(np.mean(TIMES)) + 10)
 
 
+def test_late_failures_fit_once_the_scale_is_known():
+    data = aj.LifeData([12, 13, 15, 18, 20], [1, 1, 1, 1, 0], aj.Step([0, 1], [10]))
+    fit = aj.fit(aj.Model(aj.Exponential(), aj.AccelerationFactor()), data, fixed={"scale": 100})
+    assert_allclose(fit.params["acceleration"], 100 * 4 / 28)
+
+
+def test_an_unknown_traced_status_code_spoils_its_fit():
+    codes = np.array([[1, 1, 1, 0] * 2, [1, 1, 1, 2] * 2])
+    fits = jax.vmap(lambda failed: aj.fit(WEIBULL, aj.LifeData(TIMES, failed, STRESS)))(codes)
+    assert fits.status.tolist() == [aj.Status.SUCCESS, aj.Status.INVALID_INPUT]
+
+
 def test_a_level_without_failures_and_heavy_censoring():
     time = np.array([1000.0, 1000, 310, 800, 1000, 2, 45, 600, 1000])
     stress, failed = np.repeat([40.0, 80, 120], [1, 4, 4]), time < 1000

@@ -101,6 +101,9 @@ def test_a_plus_marks_a_survivor(read):
         (CLEAN.replace("12.25", "12.25+"), {}, "its status is failed"),
         (CLEAN, {"time": "hour"}, "no column 'hour'. The columns are 'Hours', 'Status'"),
         (CLEAN, {"failed": None}, "looks like a status"),
+        (CLEAN.replace("Status", "Failed?"), {"failed": None}, "looks like a status"),
+        ("hours,how\n1,F\n2,S", {"failed": None, "stress": 1}, "looks like a status"),
+        ("hours\n980\n1.250", {"failed": None, "stress": 1}, "ambiguous"),
         (CLEAN, {"censored": "status"}, "not both"),
         (CLEAN.replace("Status", "HOURS"), {"failed": True}, "2 columns are named"),
         (HEADER, {}, "no rows"),
@@ -168,6 +171,14 @@ def test_intervals_several_stresses_and_profiles_by_group():
     assert aj.LifeData.from_frame(
         frame, time="u", stress=profiles, group="oven"
     ).group.tolist() == [0, 1, 0]
+
+
+def test_a_status_beside_intervals_must_agree_with_them():
+    columns = {"lower": [10, 20, 30], "upper": [10, 25, 30], "censored": [0, 0, 1]}
+    assert aj.LifeData.from_frame(columns).upper.tolist() == [10, 25, np.inf]
+    with pytest.raises(aj.InputError, match="needs an upper bound"):
+        aj.LifeData.from_frame(columns | {"upper": [None, 25, 30]})
+    assert aj.LifeData.from_frame({"time": [1]}, censored=False).failed.all()
 
 
 @given(st.lists(st.tuples(st.floats(1e-9, 1e12), st.booleans(), st.integers(0, 9)), min_size=1))

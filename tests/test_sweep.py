@@ -45,6 +45,24 @@ def test_bound_values_keys_and_outer_transformations():
     assert jax.grad(lambda a: aj.sweep(lambda x: a * x, [1.0, 2.0, 4.0]).sum())(1.0) == 7
 
 
+def test_a_sweep_sees_what_its_function_reads_but_not_what_it_counts():
+    def helper(x):
+        return x * settings["scale"] + offset
+
+    def function(x):
+        nonlocal traces
+        traces += 1
+        return helper(x)
+
+    settings, offset, traces = {"scale": 2.0}, np.zeros(1), 0
+    assert [aj.sweep(function, [x]).item() for x in (1.0, 2.0)] == [2, 4]
+    assert traces == 1
+    settings["scale"] = 3.0
+    assert aj.sweep(function, [1.0]).item() == 3
+    offset += 1
+    assert aj.sweep(function, [1.0]).item() == 4
+
+
 def test_one_bad_input_spoils_only_its_row_and_the_frame_says_so():
     def plan(row):
         return aj.optimize(WEIBULL, PARAMS | {"shape": row["shape"]}, steps(end=row["end"]), C)

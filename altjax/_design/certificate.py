@@ -87,19 +87,31 @@ def certificate(
     def as_stress(points: np.ndarray) -> Any:
         return jax.tree.unflatten(structure, np.moveaxis(points, -1, 0))
 
+    def slack(point: Array) -> Array:
+        stress = jax.tree.unflatten(structure, list(point))
+        return jnp.float64(1.0) if region is None else jnp.min(jnp.asarray(region(stress), float))
+
+    slack_and_slope = jax.jit(jax.vmap(jax.value_and_grad(slack)))
+
     def curve(points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, len(lows))
         values = np.array(sweep(Partial(_sensitivity, goal, plan), as_stress(flat)))
-        inside: Any = np.ones(len(flat), bool)
-        if region is not None:
-            inside = (
-                (np.asarray(jax.vmap(region)(as_stress(flat))) >= -1e-9)
-                .reshape(len(flat), -1)
-                .all(1)
-            )
-        if not np.isfinite(values[inside]).all():
+        inside = True if region is None else np.asarray(slack_and_slope(flat)[0]) >= -1e-9
+        if np.any(inside & ~np.isfinite(values)):
             raise InputError("The model is not finite at some stress from low to high.")
         return np.where(inside, values, np.nan).reshape(points.shape[:-1])
+
+    def allowed(points: np.ndarray) -> np.ndarray:
+        """Points moved into the box and onto the region's edge, so that a search can follow it."""
+        flat, metric = (
+            np.clip(points, lows, highs).reshape(-1, len(lows)),
+            np.subtract(highs, lows) ** 2,
+        )
+        for _ in range(0 if region is None else 6):
+            value, slope = map(np.nan_to_num, slack_and_slope(flat))
+            step = np.minimum(value, 0) / (np.sum(metric * slope**2, axis=1) + 1e-300)
+            flat = np.clip(flat - step[:, None] * metric * slope, lows, highs)
+        return flat.reshape(points.shape)
 
     axes = np.linspace(lows, highs, _GRID_POINTS[len(lows)])
     grid = np.stack(np.meshgrid(*axes.T, indexing="ij"), axis=-1)
@@ -107,7 +119,7 @@ def certificate(
     if np.isnan(values).all():
         raise InputError("No stress from low to high lies in the region.")
     own = np.column_stack(jax.tree.leaves(stack([profile.level for profile in plan.profiles])))
-    peak, where = _highest(curve, grid, values, own, axes)
+    peak, where = _highest(curve, allowed, grid, values, own, axes[1] - axes[0])
     bound = min(1.0, 1 / peak)
     return Certificate(bound, as_stress(where), as_stress(grid), values, plan, goal.label())
 
@@ -128,10 +140,11 @@ def _sensitivity(goal: Goal, plan: Plan, stress: Any) -> Array:
 
 def _highest(
     curve: Callable[[np.ndarray], np.ndarray],
+    allowed: Callable[[np.ndarray], np.ndarray],
     grid: np.ndarray,
     values: np.ndarray,
     own: np.ndarray,
-    axes: np.ndarray,
+    spacing: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """Zoom in on the grid's peaks and the plan's levels: a grid alone overstates the bound."""
     from scipy.ndimage import maximum_filter
@@ -139,10 +152,9 @@ def _highest(
     filled = np.nan_to_num(values, nan=-np.inf)
     peaks = (filled == maximum_filter(filled, size=3, mode="nearest")) & np.isfinite(filled)
     centres = np.vstack([grid[peaks][np.argsort(-filled[peaks])[:16]], own])
-    offsets = np.array(list(itertools.product(np.linspace(-1, 1, 5), repeat=axes.shape[1])))
-    for reach in 2 * 0.6 ** np.arange(28):
-        moves = reach * offsets * (axes[1] - axes[0])
-        trials = np.clip(centres[:, None, :] + moves[None, :, :], axes[0], axes[-1])
+    offsets = np.array(list(itertools.product(np.linspace(-1, 1, 5), repeat=len(spacing))))
+    for reach in 4 * 0.7 ** np.arange(36):
+        trials = allowed(centres[:, None, :] + reach * spacing * offsets[None, :, :])
         found = np.nan_to_num(curve(trials), nan=-np.inf)
         centres = trials[np.arange(len(centres)), found.argmax(axis=1)]
     return float(found.max()), centres[found.max(axis=1).argmax()]

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment import limits
-from altjax._experiment.censoring import AbstractCensoring
 from altjax._experiment.free import frees, is_bare, is_free, number, span
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
@@ -78,6 +77,12 @@ def between(low: Any, high: Any, x: Array) -> Array:
     return value + jax.lax.stop_gradient(jnp.clip(value, low, high) - value)
 
 
+def _greatest(values: Any) -> Array:
+    """The maximum, whose derivative at a tie is the first one's and not an average."""
+    values = jnp.asarray(values, jnp.float64)
+    return values[jnp.argmax(values)]
+
+
 class Cursor:
     """Hands out coordinates in order; without any, central ones. It notes their layout."""
 
@@ -137,21 +142,25 @@ class Cursor:
             return {name: self.filled(tree[name]) for name in sorted(tree)}
         return jnp.stack(list(map(self.filled, tree))) if isinstance(tree, tuple) else tree
 
-    def rising(self, times: Any, end: Any) -> Any:
-        """Times in order, each within its bounds, after the one before and before those to come."""
+    def rising(self, times: Any, latest: Any = None, last_from: Any = 0.0) -> Any:
+        """Times in order, each within its bounds, after the one before and before those to come.
+
+        None is after `latest`, and the last is not before `last_from`.
+        """
         if not isinstance(times, tuple):
             return times
-        if end is None and any(map(is_bare, times)):
-            raise InputError(
-                "Without an end time, a single free change time needs Free(low, high)."
-            )
+        if latest is None and any(map(is_bare, times)):
+            raise InputError("Without an end time, one free change time needs Free(low, high).")
         lows, highs = span(times, (0.0, 1e300))
-        highs = jax.lax.cummin(jnp.minimum(highs, np.inf if end is None else end), reverse=True)
+        highs = jnp.asarray(highs) if latest is None else jnp.minimum(highs, latest)
         chosen = [jnp.float64(0.0)]
-        for time, low, high in zip(times, lows, highs, strict=True):
-            chosen.append(
-                self.between(jnp.maximum(low, chosen[-1]), high) if is_free(time) else time
-            )
+        for index, time in enumerate(times):
+            if is_free(time):
+                earliest = _greatest(
+                    [lows[index], chosen[-1], last_from * (index == len(times) - 1)]
+                )
+                time = self.between(earliest, -_greatest(-highs[index:]))
+            chosen.append(time)
         return jnp.stack(chosen[1:])
 
     def allocation(self, shares: Any, groups: int) -> Any:
@@ -175,25 +184,31 @@ class Cursor:
         chosen[free[-1]] = jnp.maximum(left, 0.0)
         return jnp.stack(chosen)
 
-    def _part(self, part: Any, end: Any) -> Any:
-        """A profile or a censoring scheme with its numbers chosen."""
-        if not frees(part):
-            return part
+    def _unordered(self, part: Any) -> Any:
+        """A profile or a censoring scheme with its numbers chosen, but for its rising times."""
         names = [field.name for field in dataclasses.fields(part) if field.name != part._ordered]
-        part = replace(part, **{name: self.filled(getattr(part, name)) for name in names})
-        if part._ordered is None:
-            return part
-        times = getattr(part, part._ordered)
-        times = self.change_times(part.levels, end) if is_bare(times) else self.rising(times, end)
-        return replace(part, **{part._ordered: times})
+        return replace(part, **{name: self.filled(getattr(part, name)) for name in names})
 
-    def _scheme(self, scheme: AbstractCensoring | None, profiles: Any) -> Any:
-        """A free end may not come before a change time that is set."""
-        if scheme is not None and is_free(end := scheme._end()) and scheme._ordered is None:
-            needed = jnp.max(jnp.stack([profile._last_needed() for profile in profiles]))
-            low = jnp.where(needed > end.low, needed, end.low)
-            return replace(scheme, time=self.between(low, end.high))
-        return self._part(scheme, None)
+    def _profile(self, profile: Any, end: Any) -> Any:
+        profile = self._unordered(profile)
+        if profile._ordered is None:
+            return profile
+        if is_bare(times := getattr(profile, profile._ordered)):
+            times = self.change_times(profile.levels, end)
+        else:
+            times = self.rising(times, end if profile._ends_with_test else None)
+        return replace(profile, **{profile._ordered: times})
+
+    def _scheme(self, scheme: Any, profiles: Any) -> Any:
+        """A free end may not come before the change times can."""
+        if not frees(scheme):
+            return scheme
+        needed = _greatest([profile._last_needed() for profile in profiles])
+        if scheme._ordered is not None:
+            return replace(scheme, times=self.rising(scheme.times, last_from=needed))
+        if is_free(end := scheme._end()):
+            return replace(scheme, time=self.between(_greatest([end.low, needed]), end.high))
+        return self._unordered(scheme)
 
     def plan(self, template: Plan) -> Plan:
         profiles, censoring = template.profiles, template.censoring
@@ -206,7 +221,7 @@ class Cursor:
         return replace(
             plan,
             profiles=tuple(
-                self._part(profile, scheme._end()) for profile, scheme in plan._groups()
+                self._profile(profile, scheme._end()) for profile, scheme in plan._groups()
             ),
             allocation=self.allocation(template.allocation, len(profiles)),
         )

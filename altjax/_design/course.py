@@ -11,7 +11,7 @@ from altjax._experiment.censoring import HORIZON, AbstractCensoring
 from altjax._experiment.plan import Plan
 from altjax._experiment.segments import NEVER, Segments
 from altjax._models.base import AbstractModel
-from altjax._models.nodes import segment_hazards
+from altjax._models.nodes import failing_between, segment_hazards
 from altjax._models.parameters import Params
 from altjax._numerics.compiling import compiled
 from altjax._numerics.pytree import map_alike
@@ -22,8 +22,7 @@ def failing_by_step(model: AbstractModel, params: Params, plan: Plan) -> list[Ar
     """For each group, the share of its units that fails in each segment of its profile."""
 
     def shares(profile: Segments, scheme: AbstractCensoring) -> Array:
-        hazards = segment_hazards(model, params, profile, scheme._stop())[2]
-        return -jnp.exp(-shifted(hazards)) * jnp.expm1(shifted(hazards) - hazards)
+        return failing_between(segment_hazards(model, params, profile, scheme._stop())[2])
 
     return [shares(profile._segments(), scheme) for profile, scheme in plan._groups()]
 

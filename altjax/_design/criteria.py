@@ -11,7 +11,13 @@ from jax import Array
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._models.targets import AbstractTarget, argument_count, as_target
+from altjax._models.targets import (
+    AbstractTarget,
+    LogMeanLife,
+    LogQuantile,
+    argument_count,
+    as_target,
+)
 from altjax._numerics.linalg import generalised_inverse
 from altjax._numerics.pytree import assign, map_alike, pytree, static
 from altjax._numerics.status import InputError
@@ -69,6 +75,9 @@ class COptimal(AbstractCriterion):
 
     def _targets(self) -> Sequence[AbstractTarget]:
         return self.target if isinstance(self.target, tuple) else (self.target,)
+
+    def _of_log_life(self) -> bool:
+        return all(isinstance(target, LogQuantile | LogMeanLife) for target in self._targets())
 
     def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
         def gradient(target: AbstractTarget) -> Array:

@@ -19,7 +19,7 @@ from altjax._models.parameters import Params
 from altjax._models.validity import plan_checks
 from altjax._numerics.linalg import generalised_inverse
 from altjax._numerics.precision import floats, require_x64, scalar
-from altjax._numerics.pytree import pytree, replace, static
+from altjax._numerics.pytree import pytree, replace, same, static
 from altjax._numerics.quadrature import Rule
 from altjax._numerics.status import Check, InputError, Status, finite, first_status
 
@@ -183,6 +183,8 @@ def make_goal(
     names = (*known[0], *(previous._fixed if isinstance(previous, Fit) else ()))
     if not all(free_names(each, names) for each in models):
         raise InputError("Every parameter is fixed: there is nothing left to plan for.")
+    if previous is None and n is not None:
+        raise InputError("n= goes with previous=. Otherwise the best shares do not depend on n.")
     earlier = None if previous is None else _earlier(models, previous, n)
     return Goal(models, draws, weights, criterion, earlier, names, isinstance(params, WorstCase))
 
@@ -195,8 +197,10 @@ def _earlier(models: tuple[AbstractModel, ...], previous: Any, n: Any) -> Any:
         raise InputError("previous= holds information about one model, not about rivals.")
     if isinstance(previous, Fit):
         require_fit(previous)
-        if previous.model.parameter_names != names:
-            raise InputError("The previous fit is of a model with other parameters.")
+        if not same(previous.model, models[0]):
+            raise InputError(
+                f"The previous fit is of another model: {previous.model}. Fit this one."
+            )
         previous = generalised_inverse(previous.covariance)[0]
     matrix, n = floats(previous, "previous"), scalar(n, "n")
     if matrix.shape != (len(names), len(names)):

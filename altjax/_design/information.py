@@ -164,8 +164,7 @@ def _by_hessian(
     end, limit = scheme._stop()
     if (times := scheme._inspections()) is not None:
         hazards = _hazards_at(model, params, profile, times)
-        chances = -jnp.exp(-shifted(hazards)) * jnp.expm1(shifted(hazards) - hazards)
-        chances = jnp.where(hazards < HORIZON, chances, 0.0)
+        chances = jnp.where(hazards < HORIZON, nodes.failing_between(hazards), 0.0)
         failures = jnp.sum(jax.vmap(of_interval)(shifted(times), times, chances), axis=0)
     else:
         weights, each = nodes.over_failures(

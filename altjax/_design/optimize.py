@@ -112,6 +112,7 @@ def efficiency(
         other = assessed(
             goal, _finished(make_problem(goal, reference, constraints), None, True).plan
         )[1]
+    verify([(goal.criterion._logarithmic | (own > 0), "Efficiency needs a positive criterion.")])
     return goal.efficiency(own, other)
 
 

@@ -19,7 +19,6 @@ from altjax._inference.simulate import sized
 from altjax._inference.study import simulation_study
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._models.targets import Reliability
 from altjax._models.validity import review_plan
 from altjax._numerics.precision import scalar
 from altjax._numerics.pytree import pytree, static
@@ -81,7 +80,7 @@ def report(
     plan, size = sized(plan, np.asarray(units))
     units = np.asarray(units, int)
     stderr = float(np.sqrt(assessed(goal, plan)[0] / size))
-    of_life = not isinstance(goal.criterion._targets()[0], Reliability)
+    of_life = variance_criterion(target)._of_log_life()
     precision = float(np.exp(min(ndtri((1 + level) / 2) * stderr, 700))) if of_life else np.nan
 
     schemes, rows = plan._schemes(), []

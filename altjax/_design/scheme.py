@@ -15,12 +15,12 @@ from altjax._design.lots import Lots, Statistic
 from altjax._design.optimum import plan_rows, why_unsolved
 from altjax._design.search import Problem
 from altjax._design.units import exchange
-from altjax._experiment.plan import Plan, rounded_units
+from altjax._experiment.plan import Plan
 from altjax._inference.fit import Fit
 from altjax._models.targets import describe_stress
 from altjax._numerics.compiling import compiled
 from altjax._numerics.precision import floats, scalar
-from altjax._numerics.pytree import pytree, replace, static
+from altjax._numerics.pytree import pytree, replace, same, static
 from altjax._numerics.status import (
     InputError,
     Status,
@@ -121,7 +121,7 @@ class Scheme(Outcome):
         """Sentence a lot from the fit to its test. A unit conforms if it outlives `lower_limit`."""
         if not isinstance(fit, Fit):
             raise InputError("decide takes the result of aj.fit(model, data, throw=False).")
-        if len({jax.tree.structure(model) for model in (fit.model, self._lots.model)}) > 1:
+        if not same(fit.model, self._lots.model):
             raise InputError(f"The scheme's k holds for its own model only: {self._lots.model}.")
         self._require_solved()
         limit = scalar(lower_limit, "lower_limit")
@@ -216,9 +216,8 @@ def make_scheme(
 
 @compiled()
 def _units(problem: Problem, plan: Plan, n: Array) -> Array:
-    """The best rounding of the shares, or the plain one if none serves."""
-    units, found = exchange(replace(problem, constraints=()), plan, n, keep_shares=True)
-    return jnp.where(found, units, rounded_units(plan.allocation, n))
+    """The best rounding of the shares, as near to the constraints as whole units come."""
+    return exchange(problem, plan, n, keep_shares=True)[0]
 
 
 @compiled()

@@ -63,6 +63,8 @@ def sample_size(
     if (precision is None) == (stderr is None):
         raise InputError("Give either precision= or stderr=.")
     if stderr is None:
+        if not variance_criterion(target)._of_log_life():
+            raise InputError("precision= is for LogQuantile and LogMeanLife: give stderr=.")
         precision, level = scalar(precision, "precision"), scalar(level, "level")
         verify([(precision > 1, "precision is a factor above 1, such as 1.5."), level_check(level)])
         stderr = jnp.log(precision) / normal_quantile((1 + level) / 2)

@@ -37,6 +37,11 @@ def failure_flags(codes: Any, name_row: Callable[[int], str], *, censored: bool 
     return flags
 
 
+def names_survivors(words: set[str]) -> bool:
+    """Whether a column's distinct words are status codes, of both kinds."""
+    return words <= _FAILED | _SURVIVED and bool(words & _FAILED) and bool(words & _SURVIVED)
+
+
 def _meanings(words: list[str], censored: bool) -> np.ndarray:
     """1 for a failure, 0 for a survivor, -1 for an unknown code."""
     meaning = dict.fromkeys(_YES, int(not censored)) | dict.fromkeys(_NO, int(censored))

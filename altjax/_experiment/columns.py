@@ -1,5 +1,6 @@
 """From named columns of cells to the arguments of `LifeData`."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from altjax._experiment import limits
-from altjax._experiment.codes import failure_flags
+from altjax._experiment.codes import failure_flags, names_survivors
 from altjax._experiment.numerals import parse_columns
 from altjax._experiment.segments import AbstractProfile
 from altjax._numerics.status import InputError, verify
@@ -15,7 +16,7 @@ from altjax._numerics.status import InputError, verify
 Cells = list[tuple[str, Sequence[Any]]]
 """Each column's name and entries. A name may repeat."""
 
-_STATUS_NAMES = ("status", "state", "event", "delta", "failure", "fail", "censor", "censoring")
+_STATUS_NAME = re.compile(r"\b(status|state|event|delta|outcome|fail|cens|suspen)")
 
 
 def folded(name: Any) -> str:
@@ -92,16 +93,25 @@ def _with_defaults(cells: Cells, roles: dict[str, Any]) -> dict[str, Any]:
             "time" not in present and "lower" in present
         )
         given = ({"lower": "lower", "upper": "upper"} if bounded else {"time": "time"}) | given
-    if "time" in given and not given.keys() & {"failed", "censored"}:
+    if not given.keys() & {"failed", "censored"}:
         if role := next((role for role in ("failed", "censored") if role in present), None):
             given[role] = role
-        elif unread := present.intersection(_STATUS_NAMES):
-            raise InputError(
-                f"Column {min(unread)!r} looks like a status. Name it as failed= or censored=, "
-                "or say failed=True if every unit failed."
-            )
+        elif "time" in given:
+            _refuse_unread_status(cells, {folded(name) for name in named_columns(given)})
     own = ["count", "stress"] + ([] if isinstance(given.get("stress"), str) else ["group"])
     return {role: role for role in own if role in present} | given
+
+
+def _refuse_unread_status(cells: Cells, read: set[str]) -> None:
+    """Taking survivors for failures is too grave a mistake to make by default."""
+    for title, entries in cells:
+        if folded(title) in read or len(codes := set(map(folded, entries[:10_000]))) > 8:
+            continue
+        if _STATUS_NAME.search(folded(title).replace("_", " ")) or names_survivors(codes):
+            raise InputError(
+                f"Column {title!r} looks like a status. Name it as failed= or censored=, "
+                "or say failed=True if every unit failed."
+            )
 
 
 def _without_plus(entries: Sequence[Any]) -> tuple[Sequence[Any], np.ndarray]:
@@ -151,7 +161,7 @@ def life_arguments(
     if isinstance(status, str):
         flags = failure_flags(_column(cells, status), name_row, censored="censored" in roles)
     elif status is not None:
-        flags = np.full(len(survived), bool(status))
+        flags = np.full(len(survived), bool(status) != ("censored" in roles))
     agree = ~(flags & survived)
     verify([(agree, lambda i: f"The time in {name_row(i)} has a +, but its status is failed.")])
 
@@ -160,6 +170,8 @@ def life_arguments(
         arguments |= {"time": given["time"], "failed": flags}
     else:
         arguments |= _bounds(given["lower"], given["upper"], flags, name_row)
+        closed = ~flags | (arguments["upper"] < np.inf) | (status is None)
+        verify([(closed, lambda i: f"The failure in {name_row(i)} needs an upper bound.")])
     stress = roles.get("stress")
     if stresses:
         levels = {key: values[name] for key, name in stresses.items()}

@@ -126,6 +126,10 @@ class LifeData(Tabular):
         if upper is not None:
             upper = column(upper, "upper")
             failed = upper < np.inf
+        elif is_traced(failed):
+            # A traced code cannot raise, so an unknown one spoils its row's time.
+            codes = column(failed, "failed")
+            time = jnp.where((codes == 0) | (codes == 1), time, jnp.nan)
         failed = failure_flags(True if failed is None else failed, _row)
         if isinstance(stress, list | tuple) and stress and isinstance(stress[0], AbstractProfile):
             stress = tuple(stress)

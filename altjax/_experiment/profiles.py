@@ -50,6 +50,7 @@ class Step(AbstractProfile):
     change_times: Any = ()
 
     _ordered: ClassVar[str] = "change_times"
+    _ends_with_test: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         levels, count = _level_lists(self.levels)

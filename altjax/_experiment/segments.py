@@ -30,6 +30,9 @@ class AbstractProfile(abc.ABC):
     _ordered: ClassVar[str | None] = None
     """The field that holds rising times."""
 
+    _ends_with_test: ClassVar[bool] = False
+    """Whether those must lie within the test. A corner past its end still sets a slope."""
+
     @abc.abstractmethod
     def _segments(self) -> "Segments": ...
 

@@ -76,4 +76,5 @@ def total(model: AbstractModel, params: Params, data: LifeData) -> Array:
         terms = data._map(exact, data.time, data.failed)
     else:
         terms = data._map(bounded, data.time, data._upper)
-    return jnp.sum(data._weights() * terms)
+    weights = data._weights()
+    return jnp.sum(weights * jnp.where((weights == 0) & jnp.isinf(terms), 0.0, terms))

@@ -102,7 +102,7 @@ def _only_late_failures(model: AbstractModel, data: LifeData, fixed: Params) -> 
     The likelihood may still peak, but the slope then rests on the distribution's shape alone.
     """
     slopes, began = model._stress_parameters, last_step_start(data)
-    if began is None or not slopes or any(name in fixed for name in slopes):
+    if began is None or not slopes or any(name not in model._shape_parameters for name in fixed):
         return False
     early = data.failed & (data._weights() > 0) & (typical_times(data) <= began)
     return (began > 0) & ~jnp.any(early)

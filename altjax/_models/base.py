@@ -88,7 +88,11 @@ class AbstractModel(Parameterised, abc.ABC):
     def _time_at(self, params: Params, hazard: Array, profile: Segments) -> Array:
         """The time at which the cumulative hazard is reached; inf if it never is."""
         time = nodes.time_between(self, params, profile, hazard, (0.0, NEVER), (0.0, jnp.inf))
-        return jnp.where(time > NEVER / 2, jnp.inf, time)
+        # The search also stops where a falling stress leaves the relation's domain.
+        reached = -self._log_survival(*jax.lax.stop_gradient((params, time, profile)))
+        short = reached < jnp.minimum(0.999 * hazard, 25.0)
+        short |= jnp.isnan(reached) & jnp.isfinite(time) & (hazard < 25.0)
+        return jnp.where((time > NEVER / 2) | (short & (hazard > 1e-12)), jnp.inf, time)
 
     def _quantile(self, params: Params, p: Array, profile: Segments) -> Array:
         time = self._time_at(params, -jnp.log1p(-p), profile)

@@ -27,11 +27,17 @@ NO_HAZARD = 1e-90
 """A cumulative hazard that counts as none."""
 
 
+def failing_between(hazards: Array) -> Array:
+    """The share of all units that fails between one cumulative hazard and the next."""
+    before = shifted(hazards)
+    return -jnp.exp(-before) * jnp.expm1(before - hazards)
+
+
 def spread_nodes(hazards: Array, rule: Rule) -> tuple[Array, Array]:
     """Probability weights and cumulative hazards on (segment, node), from those at segment ends."""
     before = shifted(hazards)
     failing = -jnp.expm1(before - hazards)
-    weights = (jnp.exp(-before) * failing)[:, None] * rule.weights[None, :]
+    weights = failing_between(hazards)[:, None] * rule.weights[None, :]
     return weights, before[:, None] - jnp.log1p(-failing[:, None] * rule.nodes[None, :])
 
 

@@ -115,7 +115,7 @@ class _Thermal(AbstractRelation):
 
     _names: ClassVar[tuple[str, ...]] = ("intercept", "activation_energy")
 
-    def _require_unit(self) -> None:
+    def __post_init__(self) -> None:
         if self.unit not in _KELVIN:
             raise InputError(f'unit must be "C", "K" or "F", not {self.unit!r}.')
 
@@ -155,9 +155,6 @@ class Arrhenius(_Thermal):
 
     unit: str = static()
 
-    def __post_init__(self) -> None:
-        self._require_unit()
-
     def _log_scale(self, params: Params, stress: Stress) -> Array:
         return params["intercept"] + params["activation_energy"] * self._transformed(stress)
 
@@ -170,9 +167,6 @@ class Eyring(_Thermal):
     """
 
     unit: str = static()
-
-    def __post_init__(self) -> None:
-        self._require_unit()
 
     def _log_scale(self, params: Params, stress: Stress) -> Array:
         energy = params["activation_energy"] * self._transformed(stress)

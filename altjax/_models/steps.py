@@ -62,7 +62,7 @@ def hazard_scores(
 
     def score(name: str) -> Array:
         own = speed_scores[name]
-        if name not in relation.parameter_names:
+        if relation._built_in and name not in relation.parameter_names:
             return direct[name]
         z_score = own[:, None]
         if len(profile) > 1:

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from altjax._numerics.closures import surroundings
 from altjax._numerics.precision import require_x64
+from altjax._numerics.status import is_traced
 
 T = TypeVar("T")
 
@@ -33,7 +35,9 @@ def pytree(cls: type[T]) -> type[T]:
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         state = node.__dict__
-        return [state[name] for name in leaves], tuple([state[name] for name in fixed])
+        structure = [state[name] for name in fixed]
+        read = [surroundings(value) for value in structure if callable(value)]
+        return [state[name] for name in leaves], (tuple(structure), tuple(read))
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
@@ -41,7 +45,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     def unflatten(structure: Any, children: Any) -> Any:
         node = object.__new__(record)
-        node.__dict__.update(zip(fixed + leaves, (*structure, *children), strict=True))
+        node.__dict__.update(zip(fixed + leaves, (*structure[0], *children), strict=True))
         return node
 
     construct = record.__init__
@@ -68,6 +72,13 @@ def replace(record: T, **changes: Any) -> T:
     copy = object.__new__(type(record))
     copy.__dict__.update(record.__dict__, **changes)
     return copy
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two pytrees have one structure, and equal numbers wherever both are concrete."""
+    (leaves, structure), (others, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    pairs = [pair for pair in zip(leaves, others, strict=False) if not is_traced(pair)]
+    return len({structure, other}) == 1 and all(np.all(np.equal(*pair)) for pair in pairs)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

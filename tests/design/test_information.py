@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from cases import LEVELS, OWN_WEIBULL, PARAMS, WEIBULL, C, differences, steps, vector
+from cases import B10, LEVELS, OWN_WEIBULL, PARAMS, WEIBULL, C, differences, steps, vector
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -93,6 +93,16 @@ def test_the_hessian_route_is_differentiable_through_a_type_ii_end():
 
     both, x = jax.jit(jax.value_and_grad(entry)), np.array([900, 0.6, -4])
     assert_allclose(both(x)[1], differences(lambda x: both(x)[0], x), rtol=1e-6)
+
+
+def test_a_relation_may_read_the_distribution_s_parameter():
+    def log_scale(params, stress):
+        return params["b10"] + params["slope"] * stress - np.log(-np.log(0.9)) / params["shape"]
+
+    model = aj.Model(aj.Weibull(), aj.Relation(log_scale, ["b10", "slope"]))
+    params = {"b10": B10(WEIBULL, PARAMS), "slope": -4, "shape": PARAMS["shape"]}
+    expected = oracle.step_variance(PARAMS, LEVELS, [500, 700, 900], 1000)
+    assert_allclose(aj.evaluate(model, params, steps([500, 700, 900]), C), expected)
 
 
 def test_one_level_estimates_its_own_life_and_no_other():

@@ -93,6 +93,34 @@ def test_bounded_change_times_stay_in_order_and_reach_their_bounds():
     assert_allclose(plan.profiles[0].change_times[:2], found.x[:2], rtol=1e-6)
 
 
+def test_a_corner_may_lie_past_the_end_but_a_step_may_not():
+    def ramp(corner):
+        return aj.Plan(aj.PiecewiseLinear([0, corner], [0, 1]), censoring=aj.TypeI(300))
+
+    params = PARAMS | {"intercept": 6.0}
+    line = aj.sweep(lambda t: aj.evaluate(WEIBULL, params, ramp(t), C), np.arange(50.0, 901))
+    assert_allclose(
+        aj.optimize(WEIBULL, params, ramp(aj.Free(50, 900)), C).value, line.min(), rtol=1e-5
+    )
+    looks = aj.Inspections([aj.Free(10, 100), aj.Free(20, 300)])
+    template = aj.Plan([aj.Step([0.6, 1], [aj.Free(200, 280)]), aj.Constant(1)], censoring=looks)
+    plan = aj.shortest_test(WEIBULL, PARAMS | {"intercept": 8.0}, template, C, 60).plan
+    assert plan.profiles[0].change_times[0] == plan.censoring.times[1] == 200
+
+
+def test_a_function_sees_the_present_values_of_what_it_reads():
+    def capped(plan):
+        return cap - plan.allocation[0]
+
+    def share():
+        return aj.optimize(WEIBULL, PARAMS, TWO_LEVELS, C, [capped]).plan.allocation[0]
+
+    cap = 0.6
+    first = share()
+    cap = 0.3
+    assert_allclose([first, share()], [0.6, 0.3])
+
+
 def test_inspections_put_the_change_where_a_search_of_the_line_does():
     def plan(change):
         return aj.Plan(aj.Step([0.3, 1], change), censoring=aj.Inspections(np.arange(1, 6) * 200))

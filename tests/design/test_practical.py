@@ -87,6 +87,8 @@ def test_whole_units_and_sample_size():
     assert best.units(300).tolist() == [212, 88]
     n = aj.sample_size(WEIBULL, GUESS, best.plan, B10, precision=1.5)
     assert n == np.ceil(43.182229 * (stats.norm.ppf(0.975) / np.log(1.5)) ** 2)
+    with pytest.raises(aj.InputError, match="give stderr="):
+        aj.sample_size(WEIBULL, GUESS, best.plan, aj.Reliability(300, 0), precision=1.5)
 
 
 @given(n=st.integers(3, 14), seed=st.integers(0, 99))
@@ -199,3 +201,24 @@ class TestSeoAndPan:
             self.model, self.params, best.plan, aj.DOptimal(), *self.box, region=region
         )
         assert proof.efficiency > 0.999
+
+    def test_the_certificate_follows_a_curved_edge(self):
+        points = [(0, 0), (0.5, 0), (0, 0.5), (0.3, 0.4)]
+        plan = aj.Plan([aj.Constant({"x1": a, "x2": b}) for a, b in points], censoring=aj.TypeI(30))
+
+        def information(x1, x2):
+            x = np.array([1 + 0 * x1, x1, x2, x1 * x2])
+            return x * np.sqrt(-np.expm1(-30 * np.exp(-np.array(list(self.params.values())) @ x)))
+
+        rows, angle = information(*np.transpose(points)), np.linspace(0, np.pi / 2, 200_001)
+        edge = information(np.cos(angle), np.sin(angle))
+        peak = np.sum(edge * np.linalg.solve(rows @ rows.T / 4, edge), axis=0).max() / 4
+        proof = aj.certificate(
+            self.model,
+            self.params,
+            plan,
+            aj.DOptimal(),
+            *self.box,
+            region=lambda s: 1 - s["x1"] ** 2 - s["x2"] ** 2,
+        )
+        assert_allclose(proof.efficiency, 1 / peak, rtol=1e-6)

@@ -70,6 +70,10 @@ def test_a_next_stage_adds_the_information_of_the_first():
     )
     best = aj.optimize(WEIBULL, PARAMS, TEMPLATE, C, previous=pilot, n=20, fixed=["shape"])
     earlier = np.linalg.inv(pilot.covariance)
+    with pytest.raises(aj.InputError, match="another model"):
+        aj.optimize(
+            aj.Model(aj.LogLogistic(), aj.LogLinear()), PARAMS, TEMPLATE, C, previous=pilot, n=20
+        )
 
     def variance(change):
         new = aj.fisher_information(

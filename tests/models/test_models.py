@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
@@ -135,6 +136,23 @@ def test_a_mean_that_does_not_exist_is_infinite():
     model = aj.Model(aj.LogLogistic(), aj.LogLinear())
     for stress in (0.5, STEP):
         assert model.mean_life(PARAMS | {"shape": 0.9}, stress) == np.inf
+
+
+def test_a_quantile_that_a_falling_ramp_never_reaches_is_infinite():
+    model = aj.Model(aj.Exponential(), aj.InversePower())
+    params, ramp = {"intercept": 14, "exponent": 2}, aj.Ramp(-1, start=100)
+    reached = 100 - (1e6 + 3 * np.exp(14) * np.log(0.9)) ** (1 / 3)
+    assert_allclose(model.quantile(params, [0.1, 0.5], ramp), [reached, np.inf])
+    with pytest.raises(aj.InputError, match="never fail"):
+        aj.simulate(jax.random.key(0), model, params, aj.Plan(ramp, censoring=aj.TypeII(0.9)), 10)
+
+
+def test_impossible_data_have_no_likelihood_in_any_order():
+    model, params = (
+        aj.Model(aj.MukherjeeIslam(), aj.LogLinear()),
+        {"intercept": 1, "slope": 0, "shape": 1},
+    )
+    assert aj.log_likelihood(model, params, aj.LifeData([5, 1])) == -np.inf
 
 
 def test_combinations_without_meaning_are_refused():
