@@ -59,7 +59,7 @@ def sweep(
         progress: Whether a run of more than a few seconds shows a bar.
     """
     require_x64()
-    inputs = jax.tree.map(_as_rows, inputs, is_leaf=_is_list_of_numbers)
+    inputs = _as_arrays(inputs)
     rows, structure = jax.tree.flatten(inputs)
     lengths = {len(leaf) if leaf.ndim else 0 for leaf in rows}
     if len(lengths) != 1 or 0 in lengths:
@@ -94,11 +94,17 @@ def to_frame(inputs: Any, results: Any) -> "pandas.DataFrame":
     """A sweep's inputs and results as a pandas DataFrame: a row each, a column for each number."""
     import pandas
 
-    inputs = jax.tree.map(_as_rows, inputs, is_leaf=_is_list_of_numbers)
+    inputs = _as_arrays(inputs)
     shape = (len(jax.tree.leaves(inputs)[0]),)
     given = flat_columns(inputs, shape, "" if isinstance(inputs, dict) else "input")
     found = flat_columns(results, shape).items()
     return pandas.DataFrame(given | {f"result.{k}" if k in given else k: v for k, v in found})
+
+
+def _as_arrays(inputs: Any) -> Any:
+    if hasattr(inputs, "columns"):
+        inputs = {name: inputs[name] for name in inputs.columns}
+    return jax.tree.map(_as_rows, inputs, is_leaf=_is_list_of_numbers)
 
 
 def _is_list_of_numbers(node: Any) -> bool:

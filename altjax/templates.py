@@ -38,7 +38,7 @@ __all__ = [
 
 def two_level(low: Any, high: Any, censoring: Any = None) -> Plan:
     """The statistically best constant-stress plan: a free low level, `high`, and free shares."""
-    return Plan([Constant(Free(low, high)), Constant(high)], Free(), censoring)
+    return Plan([Constant(_range(low, high)), Constant(high)], Free(), censoring)
 
 
 def compromise(low: Any, high: Any, censoring: Any = None, *, middle_share: Any = 0.2) -> Any:
@@ -79,12 +79,18 @@ def least_duration(levels: Any, least: Any, end: Any) -> Any:
     return template
 
 
+def _range(low: Any, high: Any) -> Free:
+    if isinstance(low, dict) or isinstance(high, dict):
+        raise InputError("This template takes one stress. For several, free each in a Constant.")
+    return Free(low, high)
+
+
 def _level_count(step: Step) -> int:
     return len(next(iter(step.levels.values())) if isinstance(step.levels, dict) else step.levels)
 
 
 def _spaced(low: Any, high: Any, censoring: Any, allocation: Any, count: int) -> "_Spaced":
-    return _Spaced(Free(low, high), as_censoring(censoring, count), allocation, count)
+    return _Spaced(_range(low, high), as_censoring(censoring, count), allocation, count)
 
 
 @pytree

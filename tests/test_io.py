@@ -83,7 +83,7 @@ def test_status_codes(read, failure, survivor, role):
 
 
 def test_a_plus_marks_a_survivor(read):
-    assert_clean(read(CLEAN.replace("Status", "x").replace("980", "980+"), failed=None))
+    assert_clean(read(CLEAN.replace("Status", "x").replace("980,0", "980+,1"), failed=None))
     assert_clean(read(CLEAN.replace("980", "980 +")))
 
 
@@ -103,6 +103,8 @@ def test_a_plus_marks_a_survivor(read):
         (CLEAN, {"failed": None}, "looks like a status"),
         (CLEAN.replace("Status", "Failed?"), {"failed": None}, "looks like a status"),
         ("hours,how\n1,F\n2,S", {"failed": None, "stress": 1}, "looks like a status"),
+        ("hours,Ausfall\n1,1\n2,0", {"failed": None, "stress": 1}, "looks like a status"),
+        ("hours,Qty\n1,3\n2,5", {"failed": None, "stress": 1}, "looks like a number of units"),
         ("hours\n980\n1.250", {"failed": None, "stress": 1}, "ambiguous"),
         (CLEAN, {"censored": "status"}, "not both"),
         (CLEAN.replace("Status", "HOURS"), {"failed": True}, "2 columns are named"),

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from cases import PARAMS, THERMAL, WEIBULL, C, steps
 
 import altjax as aj
 
 
+@pytest.mark.slow
 def test_a_network_learns_planning_values_through_the_plans_that_they_lead_to():
     features = jnp.linspace(-1, 1, 6)[:, None]
     truth = 10.5 + 0.8 * features[:, 0]
@@ -42,6 +44,7 @@ def test_a_network_learns_planning_values_through_the_plans_that_they_lead_to():
     assert -1e-9 < regret[-1] < regret[0] / 20
 
 
+@pytest.mark.slow
 def test_numpyro_samples_the_log_likelihood():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)

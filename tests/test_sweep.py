@@ -77,6 +77,7 @@ def test_one_bad_input_spoils_only_its_row_and_the_frame_says_so():
     assert "INVALID_INPUT" in repr(results)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_fits_equals_single_fits():
     data = aj.sweep(lambda key: aj.simulate(key, THERMAL, THERMAL_PARAMS, OVENS, 40), keys(0, 5))
     fits = aj.sweep(lambda one: aj.fit(THERMAL, one), data)

@@ -55,6 +55,7 @@ def test_new_numbers_and_nearby_sizes_do_not_trace_again():
     assert len(traces) == before > 0
 
 
+@pytest.mark.slow
 def test_results_can_be_closed_over_by_a_traced_function():
     fit = aj.fit(THERMAL, data := aj.simulate(KEY, THERMAL, THERMAL_PARAMS, OVENS, 30))
     plan = jax.tree.map(jnp.asarray, OVENS)
@@ -66,6 +67,7 @@ def test_results_can_be_closed_over_by_a_traced_function():
     assert_allclose(jax.jit(answers)(0.1), answers(0.1))
 
 
+@pytest.mark.slow
 def test_fits_are_differentiable_in_times_and_weights():
     data = aj.simulate(KEY, THERMAL, THERMAL_PARAMS, OVENS, 30)
 
@@ -84,6 +86,7 @@ def test_fits_are_differentiable_in_times_and_weights():
     assert_allclose(second, differences(reverse, x)[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_optima_are_differentiable_with_bounds_and_constraints_active():
     def answers(x):
         """Of the planning values, the lowest level allowed, the end, and the least share."""
@@ -100,6 +103,7 @@ def test_optima_are_differentiable_with_bounds_and_constraints_active():
     assert_allclose([forward[1, 1, 3], forward[2, 2, 5]], 1)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_an_optimum_with_empty_steps():
     def value(x):
         return aj.optimize(WEIBULL, named([*x[:2], 1.7]), steps(end=1000 * x[2]), C).value
@@ -111,6 +115,7 @@ def test_second_derivatives_of_an_optimum_with_empty_steps():
     )
 
 
+@pytest.mark.slow
 def test_on_a_ridge_the_value_s_gradient_is_right_and_the_plan_s_is_finite():
     """Two groups at one level may share their units in any way. The function closes over `end`."""
 
@@ -141,6 +146,7 @@ def test_simulated_times_are_differentiable():
 
 
 @pytest.mark.parametrize("work", ["optimize", "evaluate", "fit"])
+@pytest.mark.slow
 def test_a_bad_lane_spoils_neither_values_nor_a_shared_gradient(work):
     data = aj.simulate(KEY, WEIBULL, PARAMS, steps([800], levels=TWO), 30)
 
@@ -168,6 +174,7 @@ def test_a_bad_lane_spoils_neither_values_nor_a_shared_gradient(work):
     [WEIBULL, aj.CustomModel(own_weibull, list(PARAMS), ["shape"])],
     ids=["built-in", "own"],
 )
+@pytest.mark.slow
 def test_everything_lowers_for_cuda_without_host_callbacks(model):
     def pipeline(key, params):
         best = aj.optimize(model, params, steps(levels=TWO), C, [aj.MinFailures(0.1)])

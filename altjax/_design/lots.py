@@ -88,7 +88,7 @@ class Lots:
         yield from self.risks._checks()
         yield from () if self.costs is None else self.costs._checks()
         yield from model._param_checks(params)
-        yield from model._stress_checks(params, self.use, 0.0)
+        yield from model._domain_checks(params, self.use, 0.0)
         if model._built_in and self.use.is_constant:
             return
 

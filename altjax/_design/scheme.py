@@ -47,12 +47,18 @@ class Decision(Tabular):
     accept: Any
     statistic: Array
     margin: Array
+    _missing_units: Any = 0
 
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self.accept)
 
     def _table(self) -> Table:
         notes = ["The test has no finite estimate."] if np.isnan(self.statistic) else []
+        if self._missing_units > 0:
+            notes.append(
+                f"Warning: the test had {self._missing_units:g} units fewer than the scheme, "
+                "so the agreed risks do not hold."
+            )
         return Table.from_rows(
             f"{'Accept' if self.accept else 'Reject'} the lot", [self._summary()], notes
         )
@@ -133,7 +139,8 @@ class Scheme(Outcome):
                 )
             ]
         )
-        return _decide(Statistic(self.k, self._lots.use_stress), fit.model, fit.params, limit)
+        decision = _decide(Statistic(self.k, self._lots.use_stress), fit.model, fit.params, limit)
+        return replace(decision, _missing_units=self.n - fit.data.count.sum(-1))
 
     def actual_risks(self, key: Array, replications: int = 10_000) -> trials.ActualRisks:
         """Both risks by simulating the test, with their Monte Carlo errors."""

@@ -12,6 +12,7 @@ _YES = {"1", "1.0", "1,0", "true", "t", "yes", "y"}
 _NO = {"0", "0.0", "0,0", "false", "no", "n"}
 _FAILED = {"f", "fail", "failed", "failure"}
 _SURVIVED = {"s", "c", "censored", "suspended", "suspension", "survived", "survivor", "running"}
+_SURVIVED |= {"pass", "passed"}
 
 
 def failure_flags(codes: Any, name_row: Callable[[int], str], *, censored: bool = False) -> Any:
@@ -37,9 +38,9 @@ def failure_flags(codes: Any, name_row: Callable[[int], str], *, censored: bool 
     return flags
 
 
-def names_survivors(words: set[str]) -> bool:
-    """Whether a column's distinct words are status codes, of both kinds."""
-    return words <= _FAILED | _SURVIVED and bool(words & _FAILED) and bool(words & _SURVIVED)
+def are_codes(words: set[str]) -> bool:
+    """Whether a column's distinct words could tell failures from survivors."""
+    return len(words) > 1 and words <= _YES | _NO | _FAILED | _SURVIVED
 
 
 def _meanings(words: list[str], censored: bool) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from altjax._experiment import limits
-from altjax._experiment.codes import failure_flags, names_survivors
+from altjax._experiment.codes import are_codes, failure_flags
 from altjax._experiment.numerals import parse_columns
 from altjax._experiment.segments import AbstractProfile
 from altjax._numerics.status import InputError, verify
@@ -17,6 +17,7 @@ Cells = list[tuple[str, Sequence[Any]]]
 """Each column's name and entries. A name may repeat."""
 
 _STATUS_NAME = re.compile(r"\b(status|state|event|delta|outcome|fail|cens|suspen)")
+_COUNT_NAME = re.compile(r"n|qty\.?|quantity|counts|freq(uency)?|(number|no\.?|#) (of|in) .*|units")
 
 
 def folded(name: Any) -> str:
@@ -93,24 +94,36 @@ def _with_defaults(cells: Cells, roles: dict[str, Any]) -> dict[str, Any]:
             "time" not in present and "lower" in present
         )
         given = ({"lower": "lower", "upper": "upper"} if bounded else {"time": "time"}) | given
-    if not given.keys() & {"failed", "censored"}:
-        if role := next((role for role in ("failed", "censored") if role in present), None):
-            given[role] = role
-        elif "time" in given:
-            _refuse_unread_status(cells, {folded(name) for name in named_columns(given)})
+    statuses = [role for role in ("failed", "censored") if role in present]
+    if statuses and not given.keys() & {"failed", "censored"}:
+        given[statuses[0]] = statuses[0]
     own = ["count", "stress"] + ([] if isinstance(given.get("stress"), str) else ["group"])
-    return {role: role for role in own if role in present} | given
+    given = {role: role for role in own if role in present} | given
+    _refuse_unread(cells, given)
+    return given
 
 
-def _refuse_unread_status(cells: Cells, read: set[str]) -> None:
-    """Taking survivors for failures is too grave a mistake to make by default."""
+def _refuse_unread(cells: Cells, given: dict[str, Any]) -> None:
+    """Survivors taken for failures, or a group for one unit, are too grave to assume by default."""
+    read = {folded(name) for name in named_columns(given)}
+    no_status = "time" in given and not given.keys() & {"failed", "censored"}
     for title, entries in cells:
-        if folded(title) in read or len(codes := set(map(folded, entries[:10_000]))) > 8:
+        if folded(title) in read:
             continue
-        if _STATUS_NAME.search(folded(title).replace("_", " ")) or names_survivors(codes):
+        name = folded(title).replace("_", " ")
+        words = [folded(entry).removesuffix(".0") for entry in entries[:10_000]]
+        distinct = set(words)
+        if no_status and (are_codes(distinct) or (_STATUS_NAME.search(name) and len(distinct) < 9)):
             raise InputError(
                 f"Column {title!r} looks like a status. Name it as failed= or censored=, "
                 "or say failed=True if every unit failed."
+            )
+        numbering = words == [str(row + 1) for row in range(len(words))] or distinct == {"1"}
+        counted = _COUNT_NAME.fullmatch(name) and all(map(str.isdigit, distinct)) and not numbering
+        if counted and "count" not in given:
+            raise InputError(
+                f"Column {title!r} looks like a number of units. Name it as count=, "
+                "or say count=1 if each row is one unit."
             )
 
 

@@ -131,6 +131,8 @@ class LifeData(Tabular):
             codes = column(failed, "failed")
             time = jnp.where((codes == 0) | (codes == 1), time, jnp.nan)
         failed = failure_flags(True if failed is None else failed, _row)
+        if hasattr(stress, "columns"):
+            stress = dict(frame_cells(stress))
         if isinstance(stress, list | tuple) and stress and isinstance(stress[0], AbstractProfile):
             stress = tuple(stress)
             if not all(isinstance(profile, AbstractProfile) for profile in stress):
@@ -182,7 +184,9 @@ class LifeData(Tabular):
             yield rule((time > 0) & finite(time), "time", time, demand)
         else:
             yield rule((time >= 0) & finite(time), "lower", time, "finite and not negative")
-            yield rule((upper >= time) & (upper > 0), "upper", upper, "positive, and lower or more")
+            yield rule(
+                (upper >= time) & (upper > 0), "upper", upper, "lower or more; inf if it survived"
+            )
         yield rule((count >= 0) & finite(count), "count", count, "a whole number, 0 or more")
         if not is_traced(count):
             yield rule(count == count.round(), "count", count, "a whole number (or use weight=)")
@@ -292,6 +296,8 @@ def _length(values: Any) -> int:
 
 
 def _as_long_as(time: Any, values: Any, name: str) -> Any:
+    if values.ndim > 1:
+        raise InputError(f"{name} must be flat. Several stresses go in a dict of columns, by name.")
     if values.shape not in ((), time.shape):
         raise InputError(f"{name} has {values.size} entries, but there are {time.size} rows.")
     return values if values.ndim else values.repeat(time.size)

@@ -33,7 +33,10 @@ class Plan:
         listed = isinstance(self.profiles, list | tuple)
         profiles = tuple(self.profiles) if listed else (self.profiles,)
         if not profiles or not all(isinstance(item, AbstractProfile) for item in profiles):
-            raise InputError("A plan needs profiles, such as Constant(80) or Step(...).")
+            raise InputError(
+                "A plan needs a profile, or a list of them. Several stresses go inside one, as in "
+                'Constant({"temp": 85, "volts": 5}) or Ramp({"volts": 0.1}, start={"temp": 85}).'
+            )
         groups = len(profiles)
         if isinstance(self.allocation, AbstractCensoring):
             raise InputError("Pass the censoring by name: Plan(profiles, censoring=...).")

@@ -13,6 +13,7 @@ from altjax._experiment.data import LifeData, require_data
 from altjax._experiment.profiles import Step
 from altjax._inference.empirical import constant_levels
 from altjax._inference.fit import Fit, fit, require_fit
+from altjax._inference.likelihood import density_doubt
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.model import Model
 from altjax._models.parameters import Params
@@ -45,7 +46,10 @@ def compare_models(
     fits, problems = {}, {}
     for name, model in models.items():
         try:
-            fits[name] = fit(model, data)
+            result = fit(model, data)
+            if doubt := density_doubt(model, result.params, data):
+                raise InputError(doubt)
+            fits[name] = result
         except Exception as problem:  # a user's own model may raise anything
             problems[name] = problem
     fits = dict(sorted(fits.items(), key=lambda pair: float(pair[1].aic)))
@@ -164,7 +168,9 @@ class _Levels:
                 self.rows |= rows
             else:
                 skipped.append(result.model._format(level))
-        self.notes = [f"Too few failures to take part: {'; '.join(skipped)}."] if skipped else []
+        self.notes = (
+            [f"Left out, with no finite estimate alone: {'; '.join(skipped)}."] if skipped else []
+        )
 
     def _alone(self, data: LifeData, shapes: Params) -> Fit:
         model = Model(self.distribution, LogLinear())

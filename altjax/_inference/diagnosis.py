@@ -28,7 +28,7 @@ def explain(model: AbstractModel, data: LifeData, known: Params, status: Status)
             "There are no failures, so there is no finite estimate. Run the test longer or at "
             "higher stress."
         )
-    if status == Status.NOT_REGULAR:
+    if status in (Status.NOT_REGULAR, Status.INVALID_MODEL):
         return status.message
     slopes = [name for name in model._stress_parameters if name not in known]
     cure = (

@@ -11,7 +11,7 @@ from altjax._experiment.data import LifeData
 from altjax._inference.diagnosis import explain
 from altjax._inference.estimates import Estimate, Intervals
 from altjax._inference.intervals import near
-from altjax._inference.likelihood import review
+from altjax._inference.likelihood import density_doubt, review
 from altjax._inference.maximum import Maximum, maximise
 from altjax._inference.quantities import Life, Parameter, Surviving, as_quantity
 from altjax._inference.questions import Question, answer, question
@@ -211,6 +211,8 @@ class Fit(Outcome):
             f"{self.log_likelihood:.6f}. 95% two-sided Wald bounds."
         ]
         notes += [f"Held fixed: {', '.join(self._fixed)}."] if self._fixed else []
+        if doubt := density_doubt(self.model, self.params, self.data):
+            notes.append(f"Warning: {doubt}")
         return Table.from_rows(f"Fit: {self.model._label()}", rows, notes)
 
 

@@ -33,6 +33,22 @@ def _checked_total(model: AbstractModel, params: Params, data: LifeData) -> tupl
     return jnp.where(valid, total(model, *gated(valid, (params, data))), jnp.nan), valid
 
 
+def density_doubt(model: AbstractModel, params: Params, data: LifeData) -> str | None:
+    """A user's density may lack a constant and still fit, but then it compares with no other."""
+    if model._built_in or _density_error(model, params, data._padded()) < 1e-4:
+        return None
+    return (
+        "The model's density is not the derivative of its distribution in time, so its "
+        "log-likelihood compares with no other. Is a factor such as 1 / time missing?"
+    )
+
+
+@compiled()
+def _density_error(model: AbstractModel, params: Params, data: LifeData) -> Array:
+    errors = data._map(lambda profile, time: model._density_error(params, time, profile), data.time)
+    return jnp.max(jnp.where(data.upper == data.time, errors, 0.0))
+
+
 def review(model: Any, data: Any) -> None:
     require_model(model)
     require_data(data)

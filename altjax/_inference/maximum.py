@@ -51,8 +51,11 @@ def maximise(model: AbstractModel, data: LifeData, start: Params, fixed: Params)
     weights = data._weights()
     hopeless = _only_late_failures(model, data, fixed) | (jnp.sum(weights * data.failed) == 0)
 
+    def params_at(working: Array) -> Params:
+        return {**fixed, **model._from_working(working, names)}
+
     def loss(working: Array) -> Array:
-        return -total(model, {**fixed, **model._from_working(working, names)}, data)
+        return -total(model, params_at(working), data)
 
     if names:
         origin, basis, independent = _frame(*jax.lax.stop_gradient((model, data, known, fixed)))
@@ -66,6 +69,10 @@ def maximise(model: AbstractModel, data: LifeData, start: Params, fixed: Params)
         against_the_end = ~survivors | (found.status == Status.NOT_CONVERGED)
         status = first_status(
             (~valid, Status.INVALID_INPUT),
+            (
+                ~_lawful(model, data, params_at(origin + product(basis, found.x))),
+                Status.INVALID_MODEL,
+            ),
             (hopeless, Status.NO_FINITE_ESTIMATE),
             (~solved & ~independent, Status.NOT_IDENTIFIABLE),
             (against_the_end & model._bounded, Status.NOT_REGULAR),
@@ -86,6 +93,13 @@ def maximise(model: AbstractModel, data: LifeData, start: Params, fixed: Params)
     return nan_unless(
         status == Status.SUCCESS, Maximum(params, stderr, covariance, root, -value, status)
     )
+
+
+def _lawful(model: AbstractModel, data: LifeData, params: Params) -> Array:
+    def row(profile: Segments, time: Array) -> Array:
+        return holds(model._law_checks(params, profile, time))
+
+    return jnp.all(data._map(row, data.time))
 
 
 def last_step_start(data: LifeData) -> Array | None:

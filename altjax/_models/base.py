@@ -17,8 +17,10 @@ from altjax._models import nodes
 from altjax._models.parameters import Parameterised, Params
 from altjax._numerics.compiling import compiled
 from altjax._numerics.precision import floats
+from altjax._numerics.pytree import replace
 from altjax._numerics.quadrature import Rule, exponential_rule
-from altjax._numerics.status import Check, InputError, gated, holds, is_traced, verify
+from altjax._numerics.special import value_and_slope
+from altjax._numerics.status import Check, InputError, Status, gated, holds, is_traced, verify
 from altjax._results import cell
 
 
@@ -52,7 +54,7 @@ class AbstractModel(Parameterised, abc.ABC):
         verify(self._param_checks(params))
         value, valid = _elementwise(self, params, profile, arrays, method=method)
         if not is_traced(valid) and not valid:
-            verify(self._stress_checks(params, profile._segments(), 0.0))
+            verify(self._domain_checks(params, profile._segments(), 0.0))
         return value
 
     def _profile(self, stress: Any) -> AbstractProfile:
@@ -170,6 +172,36 @@ class AbstractModel(Parameterised, abc.ABC):
         """The stresses met up to `end` must lie in the model's domain."""
         yield from ()
 
+    def _density_error(self, params: Params, time: Array, profile: Segments) -> Array:
+        """How far the log hazard is from that which the survival function implies."""
+        slope = value_and_slope(lambda time: self._log_survival(params, time, profile), time)[1]
+        error = jnp.abs(self._log_hazard(params, time, profile) - jnp.log(-slope))
+        return jnp.where(slope < -1e-100, jnp.nan_to_num(error, posinf=0.0), 0.0)
+
+    def _law_checks(self, params: Params, profile: Segments, time: Any) -> Iterator[Check]:
+        """The usual slips in a user's own model. NaN is left for others to find."""
+        if self._built_in:
+            return
+        params, profile, time = jax.lax.stop_gradient((params, profile, jnp.asarray(time, float)))
+        time = jnp.where(time > 0, time, 1.0)
+        lawful = ~(self._log_survival(params, time, profile) > 1e-9)
+        if profile.rates is not None:
+            lawful &= self._density_error(params, time, profile) < 1e-4
+        if len(profile) > 1:
+
+            def at_change(pin: Array, time: Array) -> Array:
+                return self._log_survival(params, time, replace(profile, pin=pin))
+
+            changes, pins = profile.starts[1:], jnp.arange(1, len(profile))
+            before, after = (jax.vmap(at_change)(pins - back, changes) for back in (1, 0))
+            lawful &= ~jnp.any(jnp.abs(after - before) > 1e-6 * jnp.abs(before) + 1e-12)
+        yield lawful, Status.INVALID_MODEL.message
+
+    def _domain_checks(self, params: Params, profile: Segments, end: Any) -> Iterator[Check]:
+        """Whatever must hold of the model under a profile, up to `end`."""
+        yield from self._stress_checks(params, profile, end)
+        yield from self._law_checks(params, profile, end)
+
     def _label(self) -> str:
         return "custom model"
 
@@ -196,7 +228,7 @@ def _elementwise(
 ) -> tuple[Array, Array]:
     profile = stress._segments()
     valid = holds([*model._param_checks(params), *stress._checks()])
-    valid &= holds(model._stress_checks(params, profile, 0.0))
+    valid &= holds(model._domain_checks(params, profile, 0.0))
     params, profile = gated(valid, (params, profile))
     function: Callable[..., Array] = getattr(model, method)
     if not arrays:

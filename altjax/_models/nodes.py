@@ -141,10 +141,17 @@ def mean_life(model: "AbstractModel", params: Params, profile: Segments, tail: R
             jnp.sum(weights * times),
             segment_hazards(model, params, profile, stop)[2][-1],
         )
-    terms = tail.weights * jax.vmap(lambda h: model._time_at(params, before + h, profile))(
-        tail.nodes
-    )
-    reached = jnp.isfinite(terms)
+
+    def quantile(hazard: Array) -> tuple[Array, Array]:
+        # A user's survival may round to zero long before the last node, and has no slope there.
+        own, frozen, level = jax.lax.stop_gradient((params, profile, hazard))
+        found = -model._log_survival(own, model._time_at(own, level, frozen), frozen)
+        reached = jnp.abs(found - level) < 1e-3 * (1 + level)
+        return model._time_at(*gated(reached, (params, hazard, profile))), reached
+
+    times, reached = jax.vmap(quantile)(before + tail.nodes)
+    reached &= jnp.isfinite(times)
+    terms = tail.weights * times
     rest = jnp.sum(jnp.where(reached, terms, 0.0))
-    outermost = terms[jnp.sum(reached) - 1]
+    outermost = terms[jnp.max(jnp.where(reached, jnp.arange(len(terms)), 0))]
     return jnp.where(outermost > 1e-7 * rest, jnp.inf, total + jnp.exp(-before) * rest)

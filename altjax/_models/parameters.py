@@ -127,6 +127,11 @@ class Declared(Parameterised):
                 f"The function asks for {problem}, which is neither a stress nor one of the "
                 f"parameters {', '.join(params)}."
             ) from problem
+        except TypeError as problem:
+            raise InputError(
+                f"The function failed: {str(problem).splitlines()[0]} Use jax.numpy for NumPy and "
+                "SciPy, jnp.where for if, and profile.stress(time) for the stress."
+            ) from problem
         if value.ndim:
             raise InputError(f"The function must return one number, not shape {value.shape}.")
         return value

@@ -47,7 +47,7 @@ class _AtStress(AbstractTarget):
     def _checks(self, model: AbstractModel, params: Params) -> Iterator[Check]:
         profile = as_profile(self.stress)
         yield from profile._checks()
-        yield from model._stress_checks(params, profile._segments(), 0.0)
+        yield from model._domain_checks(params, profile._segments(), 0.0)
 
     def _where(self, model: AbstractModel) -> str:
         return describe_stress(model, self.stress)
@@ -111,11 +111,11 @@ class Reliability(_AtStress):
         self._keep_stress()
 
     def _time_check(self) -> Check:
-        return (self.time > 0) & finite(self.time), "time must be positive and finite."
+        return (self.time >= 0) & finite(self.time), "time must be finite and not negative."
 
     def _log(self, model: AbstractModel, params: Params) -> Array:
         profile = as_profile(self.stress)._segments()
-        return model._log_survival(params, jnp.asarray(self.time), profile)
+        return model._log_survival_from_zero(params, jnp.asarray(self.time), profile)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
         return jnp.exp(self._log(model, params))

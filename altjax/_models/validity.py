@@ -25,4 +25,4 @@ def plan_checks(model: AbstractModel, params: Params, plan: Plan) -> Iterator[Ch
     yield from plan._checks()
     for profile, scheme in plan._groups():
         end = scheme._end()
-        yield from model._stress_checks(params, profile._segments(), 0.0 if end is None else end)
+        yield from model._domain_checks(params, profile._segments(), 0.0 if end is None else end)

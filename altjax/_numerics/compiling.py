@@ -8,6 +8,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from altjax._numerics.precision import require_x64
+from altjax._numerics.status import InputError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,7 +36,15 @@ def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             require_x64()
-            return (inner if is_transformed() else outer)(*args, **kwargs)
+            try:
+                return (inner if is_transformed() else outer)(*args, **kwargs)
+            except NotImplementedError as problem:
+                if "Differentiation rule" not in str(problem):
+                    raise
+                raise InputError(
+                    f"JAX lacks a derivative that your function needs: {problem}. Write that part "
+                    "with elementary functions, or make its argument a constant."
+                ) from problem
 
         return call
 

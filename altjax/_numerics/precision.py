@@ -24,6 +24,8 @@ def floats(value: Any, name: str) -> Any:
 
     NumPy keeps constructors and their checks from compiling anything.
     """
+    if getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M"):
+        raise InputError(f"{name} holds dates or durations: turn them into numbers, such as hours.")
     try:
         if isinstance(value, jax.core.Tracer) or _holds_tracer(value):
             return jnp.asarray(value, dtype=jnp.float64)

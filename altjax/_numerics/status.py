@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     NOT_REGULAR = 4
     INFEASIBLE = 5
     NOT_CONVERGED = 6
+    INVALID_MODEL = 7
 
     @property
     def message(self) -> str:
@@ -63,6 +64,11 @@ _ADVICE = {
         "The likelihood is not regular: units reach the end of a support that moves with the "
         "parameters, so standard errors and information do not exist. Censor every group while "
         "some of its units survive."
+    ),
+    Status.INVALID_MODEL: (
+        "Your model is no distribution of life here. Its log survival must be at most 0, must not "
+        "jump when stress changes, and must agree with its density. Check that it returns a log, "
+        "and use profile.integrate for the exposure under changing stress."
     ),
     Status.INFEASIBLE: "The constraints cannot be met. Relax them or widen the template.",
     Status.NOT_CONVERGED: (
@@ -124,7 +130,8 @@ def fail(code: Any, message: str | None = None) -> NoReturn:
     """Raise the error that belongs to a concrete status."""
     codes = np.ravel(code)
     status = Status(int(codes[np.flatnonzero(codes)[0]]))
-    kinds = {Status.INVALID_INPUT: InputError, Status.NOT_CONVERGED: SolveError}
+    kinds: dict[Status, type[Exception]] = {Status.NOT_CONVERGED: SolveError}
+    kinds |= dict.fromkeys((Status.INVALID_INPUT, Status.INVALID_MODEL), InputError)
     raise kinds.get(status, NoAnswerError)(message or status.message)
 
 

@@ -17,6 +17,7 @@ from altjax._models.parameters import Params
 from altjax._models.start import typical_times
 from altjax._numerics.compiling import compiled
 from altjax._numerics.status import InputError
+from altjax._results import cell
 from altjax.plot._canvas import axes, colours, finished
 
 _PERCENTS = np.array([1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 20, 30, 50, 70, 90, 99, 99.9, 99.99])
@@ -173,7 +174,9 @@ def life_stress(
         legend.append((ax.plot(grid, life, color=str(shade), lw=1)[0], f"{100 * p:g}% failed"))
     legend += [(ax.axvline(level, color="black", ls=":"), "use stress") for level in use]
     ax.set_yscale("log")
-    return finished(ax, model._label(), name or "stress", "life", legend)
+    others = {} if name is None else {k: v for k, v in use_stress.items() if k != name}
+    life_label = f"equivalent life at {cell(others)}" if others else "life"
+    return finished(ax, model._label(), name or "stress", life_label, legend)
 
 
 def residuals(fit: Fit, *, against: str = "probability", ax: Any = None) -> Any:

@@ -66,6 +66,7 @@ def test_costs_by_part_for_each_kind_of_warranty(free, prorata):
     assert_allclose(found.expected_cost, parts[:, best].sum())
 
 
+@pytest.mark.slow
 def test_choosing_plan_and_n_together_matches_a_search_over_end_times():
     template = aj.templates.two_level(0.2, 1.0, aj.TypeI(aj.Free(300, 6000)))
     costs = aj.Costs(3000, unit=40, time=2)
@@ -93,9 +94,11 @@ def test_decide():
         assert_allclose([decision.statistic, decision.margin], [statistic, margin])
         assert decision.accept == (margin > 0)
     nothing = aj.fit(WEIBULL, aj.LifeData([5, 5], failed=False, stress=[0.5, 1]), throw=False)
-    assert "Reject" in repr(found.decide(nothing, lower_limit=1))
+    assert "Reject" in (printed := repr(found.decide(nothing, lower_limit=1)))
+    assert "units fewer than the scheme" in printed
 
 
+@pytest.mark.slow
 def test_actual_risks_are_those_of_simulate_fit_and_decide():
     found = scheme()
     limits = np.exp(9 + 0.6 * Z)
@@ -112,6 +115,7 @@ def test_actual_risks_are_those_of_simulate_fit_and_decide():
     assert_allclose(risks.consumer_stderr, (risks.consumer * (1 - risks.consumer) / 1e4) ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_step_template_with_a_constraint_under_vmap():
     def design(share):
         return aj.acceptance_plan(
@@ -142,6 +146,7 @@ def test_bad_terms_are_refused(make, words):
         make()
 
 
+@pytest.mark.slow
 def test_a_model_that_is_not_location_scale_is_refused():
     burr = aj.Distribution(lambda p, e: -p["tail"] * jax.numpy.log1p(e**2), ["tail"], ["tail"])
     plan = aj.Plan([aj.Constant(0.5), aj.Constant(1)])

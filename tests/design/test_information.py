@@ -86,6 +86,7 @@ def test_gradients_match_finite_differences_at_empty_steps_too(model):
     assert np.sign(gradient[0]) == np.sign(criterion(x + 1e-6 * np.eye(8)[0])[0] - value)
 
 
+@pytest.mark.slow
 def test_the_hessian_route_is_differentiable_through_a_type_ii_end():
     def entry(x):
         plan = aj.Plan(aj.Step([0.3, 1.0], [x[0]]), censoring=aj.TypeII(x[1]))
@@ -119,6 +120,7 @@ def test_one_level_estimates_its_own_life_and_no_other():
     [aj.MukherjeeIslam(), aj.Distribution(lambda p, e: jnp.log1p(-(e ** p["shape"])), ["shape"])],
     ids=["built-in", "own"],
 )
+@pytest.mark.slow
 def test_information_at_the_end_of_a_moving_support_is_refused(life):
     model = aj.Model(life, aj.AccelerationFactor())
     params = {"scale": 2, "acceleration": 1.05, "shape": 1.6}

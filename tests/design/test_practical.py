@@ -119,6 +119,7 @@ def test_a_report_of_a_constant_stress_plan():
     assert "large-sample theory is doubtful" in repr(aj.report(WEIBULL, GUESS, plan, B10, 12))
 
 
+@pytest.mark.slow
 def test_a_report_of_a_type_ii_step_plan_matches_simulation():
     plan = aj.Plan(aj.Step([0.3, 1], [1000]), censoring=aj.TypeII(0.3))
     report = aj.report(WEIBULL, PARAMS, plan, B10, 10)
@@ -132,6 +133,7 @@ def test_a_report_of_a_type_ii_step_plan_matches_simulation():
     assert_allclose(report.duration, data.time.max(1).mean(), rtol=0.005)
 
 
+@pytest.mark.slow
 def test_plans_side_by_side_with_a_check_by_simulation():
     plans = {
         "best": optimum().plan,
@@ -190,6 +192,7 @@ class TestSeoAndPan:
             > 0.999
         )
 
+    @pytest.mark.slow
     def test_a_region_with_a_corner_cut_off(self):
         def region(stress):
             return stress["x1"] + stress["x2"] - 0.3
@@ -202,6 +205,7 @@ class TestSeoAndPan:
         )
         assert proof.efficiency > 0.999
 
+    @pytest.mark.slow
     def test_the_certificate_follows_a_curved_edge(self):
         points = [(0, 0), (0.5, 0), (0, 0.5), (0.3, 0.4)]
         plan = aj.Plan([aj.Constant({"x1": a, "x2": b}) for a, b in points], censoring=aj.TypeI(30))

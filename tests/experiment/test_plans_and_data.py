@@ -80,6 +80,8 @@ def test_intervals_set_the_kind_of_each_row():
         (lambda: aj.LifeData([1, 2], stress=[aj.Ramp(1), aj.Ramp(2)]), "group="),
         (lambda: aj.LifeData([1, 2], stress=[aj.Ramp(1)] * 2, group=[1, 2]), "from 0 to 1"),
         (lambda: aj.LifeData.from_intervals([3], [2]), "upper is 2"),
+        (lambda: aj.LifeData(np.array([30], "timedelta64[ns]")), "dates or durations"),
+        (lambda: aj.LifeData([1, 2, 3, 4], stress=np.eye(2)), "dict of columns"),
         (lambda: aj.LifeData([]), "non-empty"),
         (lambda: aj.Step(np.ones(1001), np.ones(1000)), "limit of 1,000"),
         (lambda: aj.LifeData(np.broadcast_to(1.0, 20_000_001)), "limit of 20,000,000"),

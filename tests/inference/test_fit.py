@@ -93,6 +93,7 @@ def test_a_hand_written_weibull_gives_the_built_in_fit():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 3.6e6])
+@pytest.mark.slow
 def test_own_models_start_well_in_any_unit_and_parameterisation(unit):
     def log_survival(params, time, profile):
         speed = jnp.exp(params["energy"] * (30 - 11604.518 / (profile.stress(time) + 273.15)))
@@ -167,6 +168,7 @@ def test_estimates_follow_their_closed_forms():
     assert np.all((reliability.lower > 0) & (reliability.upper < 1))
     own = fit.estimate(lambda model, params: params["intercept"] + params["slope"])
     assert_allclose([own.value, own.stderr**2], [a + b, covariance[:2, :2].sum()])
+    assert fit.reliability([0.0, 100.0], stress=0).lower[0] == 1
     duty = aj.Step([0, 0.5], [1000])
     expected = np.exp(-((1000 / np.exp(a) + 200 / np.exp(a + b / 2)) ** k))
     assert_allclose(fit.reliability(1200, stress=duty).value, expected)

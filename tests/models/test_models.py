@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -153,6 +155,58 @@ def test_impossible_data_have_no_likelihood_in_any_order():
         {"intercept": 1, "slope": 0, "shape": 1},
     )
     assert aj.log_likelihood(model, params, aj.LifeData([5, 1])) == -np.inf
+
+
+def naive_lognormal(params, time, failed, profile, power=1):
+    z = (jnp.log(time) - params["intercept"] - params["slope"] * profile.stress(time)) / params[
+        "sigma"
+    ]
+    density = jax.scipy.stats.norm.pdf(z) / (params["sigma"] * time**power)
+    return jnp.where(failed, jnp.log(density), jnp.log(1 - jax.scipy.stats.norm.cdf(z)))
+
+
+NAIVE = aj.CustomModel(naive_lognormal, ["intercept", "slope", "sigma"], ["sigma"])
+
+
+@pytest.mark.slow
+def test_a_naively_written_model_has_its_mean_and_its_standard_error():
+    data = aj.datasets.load("motorettes")
+    own, built_in = (
+        aj.fit(model, data).mean_life(130)
+        for model in (NAIVE, aj.Model(aj.Lognormal(), aj.LogLinear()))
+    )
+    assert_allclose([own.value, own.stderr], [built_in.value, built_in.stderr], rtol=1e-6)
+
+
+@pytest.mark.parametrize("profile", [STEP, aj.Ramp(0.001)], ids=["step", "ramp"])
+@pytest.mark.slow
+def test_a_constant_stress_formula_is_refused_under_changing_stress(profile):
+    params, plan = (
+        {"intercept": 9, "slope": -4, "sigma": 1},
+        aj.Plan(profile, censoring=aj.TypeI(900)),
+    )
+    with pytest.raises(aj.InputError, match=r"profile\.integrate"):
+        aj.evaluate(NAIVE, params, plan, aj.DOptimal())
+    with pytest.raises(aj.InputError, match=r"profile\.integrate"):
+        aj.fit(NAIVE, aj.LifeData(TIMES, stress=profile), fixed={"slope": -4})
+
+
+@pytest.mark.slow
+def test_slips_in_an_own_model_are_named():
+    data = aj.datasets.load("motorettes")
+    for log_survival, words in [
+        (lambda p, e: jnp.exp(-(e ** p["k"])), "returns a log"),
+        (lambda p, e: -np.power(e, p["k"]), r"jax\.numpy"),
+        (lambda p, e: jnp.log(jax.scipy.special.gammaincc(p["k"], e)), "lacks a derivative"),
+    ]:
+        with pytest.raises(aj.InputError, match=words):
+            aj.fit(aj.Model(aj.Distribution(log_survival, ["k"], ["k"]), aj.LogLinear()), data)
+    of_log_time = aj.CustomModel(
+        functools.partial(naive_lognormal, power=0), NAIVE.parameters, ["sigma"]
+    )
+    table = aj.compare_models({"right": NAIVE, "wrong": of_log_time}, data)
+    assert list(table.fits) == ["right"]
+    assert "1 / time" in repr(table)
 
 
 def test_combinations_without_meaning_are_refused():

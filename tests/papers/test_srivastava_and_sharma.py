@@ -62,10 +62,12 @@ def test_the_chosen_plan_is_shorter_than_the_printed_one_and_time_is_charged_for
     assert_allclose(ours.cost_parts["warranty"] / accepted, 144.5874, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_the_paper_s_own_bound_on_failures_leaves_one_allocation():
     assert_allclose(scheme(constraints=[aj.MinFailures(0.1)]).plan.allocation, 0.5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_table_4():
     chosen = scheme()
     table = aj.sensitivity(chosen, changes=[0.01, -0.01, 0.05, -0.05]).to_frame()
@@ -79,6 +81,7 @@ def test_table_4():
     assert_allclose(table["efficiency"][3], kept)
 
 
+@pytest.mark.slow
 def test_the_paper_s_scheme_misses_its_risks_and_a_calibrated_one_meets_them():
     theirs = scheme(printed(0.129, 0.811))
     assert theirs.units.tolist() == [31, 7]
