@@ -84,6 +84,8 @@ def _other_steps(weights: Array) -> Array:
     straight = weights - middle + (place == last) * jnp.sum(middle)
     others = [jnp.where(jnp.any(middle > 0), straight, jnp.nan), moved(first - 1, 0.1 * share)]
     others.append(moved(jnp.where(jnp.any(middle > 0), jnp.argmax(middle > 0), -1), share))
+    slivers = (weights > 0) & (weights < 1e-3) & (place < last)
+    others.append(jnp.where(jnp.any(slivers), jnp.where(slivers, 0.0, weights), jnp.nan))
     if last > 5:
         others += [moved(first - 1, share), moved(first + 1, share)]
     return jnp.stack(others)

@@ -126,7 +126,7 @@ def _projected_bfgs(
             left = -jnp.sum(gradient * direction)
             beaten = (steepness < 5e-2) & (value - rival.value > 30 * left) & (count > 2)
             same = jnp.max(jnp.abs(x - rival.x)) < 1e-2
-            finished |= (value > rival.value) & (beaten | same)
+            finished |= (rival.status == Status.SUCCESS) & (value > rival.value) & (beaten | same)
         return _Iterate(
             *(x, value, gradient, outputs, inverse, direction),
             step=jnp.minimum(1.0, reach / jnp.max(jnp.abs(direction))),

@@ -71,6 +71,18 @@ def test_basins_that_screening_alone_misses(values, end, changes):
     assert best.value <= oracle.step_variance(params, LEVELS, changes, end) * (1 + 1e-7)
 
 
+def test_a_start_that_creeps_towards_an_empty_first_step_does_not_fail_the_search():
+    params = {
+        "intercept": 9.248901318653882,
+        "slope": -4.132140675061889,
+        "shape": 1.6097470274931374,
+    }
+    best = aj.optimize(WEIBULL, params, steps(), C)
+    assert_allclose(
+        best.value, oracle.step_variance(params, LEVELS, [0, 873.05, 873.05], 1000), rtol=1e-6
+    )
+
+
 def test_a_free_level_and_change_time():
     model = aj.Model(aj.Lognormal(), aj.Arrhenius(unit="C"))
     params = {"intercept": -13.47, "activation_energy": 0.628, "sigma": 0.98}
