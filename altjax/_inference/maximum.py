@@ -51,7 +51,7 @@ def maximise(model: AbstractModel, data: LifeData, start: Params, fixed: Params)
     weights = data._weights()
     hopeless = _only_late_failures(model, data, fixed) | (jnp.sum(weights * data.failed) == 0)
 
-    def params_at(working: Array) -> Params:
+    def params_at(working: Array) -> dict[str, Array]:
         return {**fixed, **model._from_working(working, names)}
 
     def loss(working: Array) -> Array:
@@ -85,7 +85,7 @@ def maximise(model: AbstractModel, data: LifeData, start: Params, fixed: Params)
         value = loss(working)
         status = first_status((~valid | ~jnp.isfinite(value), Status.INVALID_INPUT))
 
-    params = {**fixed, **model._from_working(working, names)}
+    params = params_at(working)
     rows = {k: root[i] * (params[k] if k in model._positive else 1.0) for i, k in enumerate(names)}
     natural = jnp.stack([rows.get(name, jnp.zeros(len(names))) for name in model.parameter_names])
     stderr = {k: jnp.linalg.norm(rows[k]) if k in rows else jnp.float64(0.0) for k in params}
