@@ -1,20 +1,20 @@
 """Analyse and plan accelerated life tests, on JAX. Call `enable_x64()` first."""
 
 from altjax import datasets, plot, templates
-from altjax._design.acceptance import acceptance_plan
+from altjax._acceptance.costs import Costs, Risks, Warranty
+from altjax._acceptance.design import acceptance_plan
+from altjax._acceptance.scheme import Scheme
 from altjax._design.certificate import certificate
-from altjax._design.compound import compound_linear_plan
+from altjax._design.compound_linear import compound_linear_plan
 from altjax._design.constraints import MaxDuration, MinAllocation, MinFailures, Region
-from altjax._design.coordinates import Design
-from altjax._design.costs import Costs, Risks, Warranty
 from altjax._design.criteria import AOptimal, COptimal, DOptimal
 from altjax._design.evaluate import evaluate
-from altjax._design.guesses import planning_values
 from altjax._design.information import fisher_information
 from altjax._design.optimize import efficiency, optimize, shortest_test
 from altjax._design.optimum import Optimum
+from altjax._design.planning_values import planning_values
 from altjax._design.report import compare_plans, report
-from altjax._design.scheme import Scheme
+from altjax._design.search.coordinates import Design
 from altjax._design.sensitivity import sensitivity
 from altjax._design.uncertainty import Average, WorstCase
 from altjax._design.units import sample_size, whole_units
@@ -23,13 +23,13 @@ from altjax._experiment.data import LifeData
 from altjax._experiment.free import Free
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Constant, PiecewiseLinear, Ramp, Step
-from altjax._inference.checks import common_shape_test, compare_models, relation_test
+from altjax._experiment.reading import read_data
 from altjax._inference.estimates import Estimate
 from altjax._inference.fit import Fit, fit
 from altjax._inference.likelihood import log_likelihood
+from altjax._inference.model_checks import common_shape_test, compare_models, relation_test
 from altjax._inference.simulate import simulate
 from altjax._inference.study import simulation_study
-from altjax._io import read_data
 from altjax._models.custom import CustomModel
 from altjax._models.distributions import (
     Distribution,
@@ -52,11 +52,11 @@ from altjax._models.relations import (
     Quadratic,
     Relation,
 )
-from altjax._models.several import Interaction
+from altjax._models.several_stresses import Interaction
 from altjax._models.targets import LogMeanLife, LogQuantile, Reliability
-from altjax._numerics.precision import enable_x64
-from altjax._numerics.status import InputError, SolveError, Status
-from altjax._sweep import grid, sweep, to_frame
+from altjax._runtime.precision import enable_x64
+from altjax._runtime.status import InputError, SolveError, Status
+from altjax._runtime.sweep import grid, sweep, to_frame
 
 __version__ = "0.1.0"
 

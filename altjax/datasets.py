@@ -8,7 +8,7 @@ import numpy as np
 from altjax._experiment.censoring import TypeI, TypeII
 from altjax._experiment.data import LifeData
 from altjax._experiment.profiles import Ramp, Step
-from altjax._numerics.status import InputError
+from altjax._runtime.status import InputError
 
 __all__ = ["Info", "info", "load", "names"]
 

@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from altjax._design.coordinates import AbstractTemplate, Cursor
-from altjax._design.course import failing_by_group
+from altjax._design.failures_and_durations import failing_by_group
+from altjax._design.search.coordinates import AbstractTemplate, Cursor
 from altjax._experiment.censoring import TypeI, as_censoring
 from altjax._experiment.free import Free
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Constant, Step
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._numerics.precision import floats, scalar, whole_number
-from altjax._numerics.pytree import pytree, replace, static
 from altjax._numerics.roots import bracketed_newton, differentiable_root
 from altjax._numerics.special import running_sum
-from altjax._numerics.status import Check, InputError, verify
+from altjax._runtime.precision import floats, scalar, whole_number
+from altjax._runtime.pytree import pytree, replace, static
+from altjax._runtime.status import Check, InputError, verify
 
 __all__ = [
     "compromise",

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import altjax as aj
-from altjax import _sweep
+from altjax._runtime import sweep as _sweep
 
 TRACES = []
 

@@ -1,1 +1,1 @@
-"""From planning values to tests: information, optimal plans and acceptance sampling."""
+"""Information, criteria, constraints, optimal plans and reports."""

@@ -16,11 +16,11 @@ from altjax._design.information import ACCURATE
 from altjax._experiment.free import by_stress
 from altjax._experiment.plan import Plan, require_plan
 from altjax._experiment.profiles import Constant
-from altjax._numerics.precision import scalar
-from altjax._numerics.pytree import pytree, replace, stack, static
-from altjax._numerics.status import InputError, is_traced
-from altjax._results import Table, Tabular, cell
-from altjax._sweep import sweep
+from altjax._runtime.precision import scalar
+from altjax._runtime.pytree import pytree, replace, stack, static
+from altjax._runtime.results import Table, Tabular, cell
+from altjax._runtime.status import InputError, is_traced
+from altjax._runtime.sweep import sweep
 
 _GRID_POINTS = {1: 801, 2: 81, 3: 21, 4: 11}
 

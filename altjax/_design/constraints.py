@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._design.course import durations, failing_by_group, failing_by_step
+from altjax._design.failures_and_durations import durations, failing_by_group, failing_by_step
 from altjax._experiment.censoring import Complete
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
 from altjax._models.targets import argument_count
-from altjax._numerics.precision import scalar
-from altjax._numerics.pytree import assign, pytree, static
-from altjax._numerics.status import Check, InputError, finite, verify
+from altjax._runtime.precision import scalar
+from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.status import Check, InputError, finite, verify
 
 
 class AbstractConstraint(abc.ABC):

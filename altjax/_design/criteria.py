@@ -19,8 +19,8 @@ from altjax._models.targets import (
     as_target,
 )
 from altjax._numerics.linalg import generalised_inverse
-from altjax._numerics.pytree import assign, map_alike, pytree, static
-from altjax._numerics.status import InputError
+from altjax._runtime.pytree import assign, map_alike, pytree, static
+from altjax._runtime.status import InputError
 
 Loss = Callable[[Array, Plan], Array]
 """A loss as a function of the information and its plan; inf if the plan cannot serve."""

@@ -8,8 +8,8 @@ from jax import Array
 from altjax._design.goal import Goal, make_goal
 from altjax._design.information import ACCURATE, UNDEFINED
 from altjax._experiment.plan import Plan, require_plan
-from altjax._numerics.compiling import compiled
-from altjax._numerics.status import (
+from altjax._runtime.compiling import compiled
+from altjax._runtime.status import (
     InputError,
     Status,
     fail,

@@ -13,15 +13,15 @@ from altjax._design.information import plan_information
 from altjax._design.uncertainty import AbstractUncertainty, WorstCase
 from altjax._experiment.plan import Plan
 from altjax._inference.fit import Fit, require_fit
-from altjax._inference.maximum import free_names
+from altjax._inference.maximise import free_names
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.parameters import Params
-from altjax._models.validity import plan_checks
+from altjax._models.plan_checks import plan_checks
 from altjax._numerics.linalg import generalised_inverse
-from altjax._numerics.precision import floats, require_x64, scalar
-from altjax._numerics.pytree import pytree, replace, same, static
 from altjax._numerics.quadrature import Rule
-from altjax._numerics.status import Check, InputError, Status, finite, first_status
+from altjax._runtime.precision import floats, require_x64, scalar
+from altjax._runtime.pytree import pytree, replace, same, static
+from altjax._runtime.status import Check, InputError, Status, finite, first_status
 
 Judge = Callable[[Plan, Rule], tuple[Array, Array]]
 """A plan's loss under each draw, and a status."""

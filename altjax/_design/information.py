@@ -15,12 +15,12 @@ from altjax._inference.likelihood import interval_log_probability
 from altjax._models import nodes
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._models.validity import plan_checks, review_plan
-from altjax._numerics.compiling import compiled
-from altjax._numerics.pytree import map_alike
+from altjax._models.plan_checks import plan_checks, review_plan
 from altjax._numerics.quadrature import Rule, tanh_sinh
 from altjax._numerics.special import shifted
-from altjax._numerics.status import (
+from altjax._runtime.compiling import compiled
+from altjax._runtime.pytree import map_alike
+from altjax._runtime.status import (
     InputError,
     Status,
     fail,

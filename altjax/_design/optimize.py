@@ -5,15 +5,15 @@ from typing import Any
 from jax import Array
 
 from altjax._design.constraints import as_constraints
-from altjax._design.coordinates import require_template
 from altjax._design.evaluate import assessed
 from altjax._design.goal import Goal, make_goal
 from altjax._design.optimum import Optimum, Shortest, solve
-from altjax._design.search import Problem, best_of_each_draw
+from altjax._design.search.coordinates import require_template
+from altjax._design.search.solver import Problem, best_of_each_draw
 from altjax._experiment.free import frees
 from altjax._experiment.plan import Plan
-from altjax._numerics.precision import scalar, whole_number
-from altjax._numerics.status import InputError, fail, finite, has_failed, verify
+from altjax._runtime.precision import scalar, whole_number
+from altjax._runtime.status import InputError, fail, finite, has_failed, verify
 
 
 def optimize(

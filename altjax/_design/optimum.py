@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._design.coordinates import Space
-from altjax._design.course import duration, used_steps
 from altjax._design.evaluate import assess, explanation
+from altjax._design.failures_and_durations import duration, used_steps
 from altjax._design.goal import Goal
-from altjax._design.search import (
+from altjax._design.search.coordinates import Space
+from altjax._design.search.solver import (
     AbstractAim,
     LeastLoss,
     Minimax,
@@ -21,10 +21,10 @@ from altjax._design.search import (
 from altjax._design.units import best_units
 from altjax._experiment.free import is_bare
 from altjax._experiment.plan import Plan
-from altjax._numerics.compiling import compiled
-from altjax._numerics.pytree import pytree
-from altjax._numerics.status import Status, fail, first_problem, has_failed, is_traced
-from altjax._results import Outcome, Table, cell
+from altjax._runtime.compiling import compiled
+from altjax._runtime.pytree import pytree
+from altjax._runtime.results import Outcome, Table, cell
+from altjax._runtime.status import Status, fail, first_problem, has_failed, is_traced
 
 
 @pytree

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from altjax._design.course import used_steps
 from altjax._design.criteria import variance_criterion
 from altjax._design.evaluate import assessed
+from altjax._design.failures_and_durations import used_steps
 from altjax._design.goal import make_goal
-from altjax._design.search import Problem
+from altjax._design.search.solver import Problem
 from altjax._design.units import best_units
 from altjax._experiment.plan import Plan
 from altjax._inference.intervals import level_check
@@ -19,12 +19,12 @@ from altjax._inference.simulate import sized
 from altjax._inference.study import simulation_study
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._models.validity import review_plan
-from altjax._numerics.precision import scalar
-from altjax._numerics.pytree import pytree, static
+from altjax._models.plan_checks import review_plan
 from altjax._numerics.quadrature import tanh_sinh
-from altjax._numerics.status import InputError, is_traced, verify
-from altjax._results import Table, Tabular, cell
+from altjax._runtime.precision import scalar
+from altjax._runtime.pytree import pytree, static
+from altjax._runtime.results import Table, Tabular, cell
+from altjax._runtime.status import InputError, is_traced, verify
 
 FEW_FAILURES = 20
 """Expected failures in a whole test below which large-sample theory is doubtful."""

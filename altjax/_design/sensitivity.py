@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from altjax._design.acceptance import design
+from altjax._acceptance.design import design
+from altjax._acceptance.scheme import Scheme
 from altjax._design.evaluate import assess
 from altjax._design.optimum import Optimum, solve
-from altjax._design.scheme import Scheme
-from altjax._numerics.precision import floats
-from altjax._numerics.pytree import replace
-from altjax._numerics.status import InputError, Status, fail, has_failed, is_traced
-from altjax._results import Table, flat_columns
+from altjax._runtime.precision import floats
+from altjax._runtime.pytree import replace
+from altjax._runtime.results import Table, flat_columns
+from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced
 
 _PAPERS_CHANGES = (0.01, -0.01, 0.02, -0.02, 0.03, -0.03, 0.04, -0.04, 0.05, -0.05)
 

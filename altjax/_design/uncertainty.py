@@ -9,9 +9,9 @@ import numpy as np
 
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._numerics.precision import floats
-from altjax._numerics.pytree import assign, pytree
-from altjax._numerics.status import InputError, is_traced
+from altjax._runtime.precision import floats
+from altjax._runtime.pytree import assign, pytree
+from altjax._runtime.status import InputError, is_traced
 
 
 class AbstractUncertainty:

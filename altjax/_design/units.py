@@ -13,14 +13,14 @@ from altjax._design.criteria import variance_criterion
 from altjax._design.evaluate import assessed
 from altjax._design.goal import make_goal
 from altjax._design.information import ACCURATE
-from altjax._design.search import Problem, best_of_each_draw
+from altjax._design.search.solver import Problem, best_of_each_draw
 from altjax._experiment.plan import Plan, rounded_units
 from altjax._inference.intervals import level_check
-from altjax._numerics.compiling import compiled
-from altjax._numerics.precision import scalar, whole_number
-from altjax._numerics.pytree import replace
 from altjax._numerics.special import normal_quantile
-from altjax._numerics.status import InputError, NoAnswerError, is_traced, verify
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import scalar, whole_number
+from altjax._runtime.pytree import replace
+from altjax._runtime.status import InputError, NoAnswerError, is_traced, verify
 
 
 def whole_units(

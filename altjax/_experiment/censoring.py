@@ -2,17 +2,17 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment import limits
 from altjax._experiment.free import number, numbers, order_checks, span
 from altjax._experiment.segments import NEVER
-from altjax._numerics.pytree import assign, pytree
-from altjax._numerics.status import Check, InputError, finite, verify
+from altjax._runtime import limits
+from altjax._runtime.pytree import assign, pytree
+from altjax._runtime.status import Check, InputError, finite, verify
 
 HORIZON = 45.0
 """The cumulative hazard past which the survivors, 3e-20 of all, add nothing to an integral."""
@@ -144,6 +144,10 @@ class Inspections(AbstractCensoring):
     def _checks(self) -> Iterator[Check]:
         yield from order_checks(self.times, "Inspection times")
         yield span(self.times)[1] > 0, "Inspection times must be positive."
+
+
+Censoring: TypeAlias = AbstractCensoring | Sequence[AbstractCensoring | None] | None
+"""One scheme, or one for each group. Without any, all units run to failure."""
 
 
 def as_censoring(censoring: Any, groups: int | None) -> Any:

@@ -1,23 +1,34 @@
 """Life data: what a test showed of each unit."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from altjax._experiment import limits
-from altjax._experiment.censoring import as_censoring
-from altjax._experiment.codes import failure_flags
-from altjax._experiment.columns import frame_cells, life_arguments
+from altjax._experiment.censoring import Censoring, as_censoring
 from altjax._experiment.free import by_stress, frees
 from altjax._experiment.plan import require_same_stresses
 from altjax._experiment.segments import AbstractProfile, Segments, held, stacked
-from altjax._numerics.precision import floats
-from altjax._numerics.pytree import assign, pytree, replace, take
-from altjax._numerics.status import Check, InputError, finite, first_problem, is_traced, verify
-from altjax._results import Table, Tabular
+from altjax._io.columns import Cells, Roles, frame_cells, group_indices, life_arguments
+from altjax._io.status_codes import failure_flags
+from altjax._runtime import limits
+from altjax._runtime.precision import floats
+from altjax._runtime.pytree import assign, pytree, replace, take
+from altjax._runtime.results import Table, Tabular
+from altjax._runtime.status import Check, InputError, finite, first_problem, is_traced, verify
+from altjax._runtime.types import Column, Frame, Numbers
+
+RowStress: TypeAlias = (
+    Numbers | Mapping[str, Numbers] | Frame | AbstractProfile | Sequence[AbstractProfile]
+)
+"""Constant levels row by row, one profile for all rows, or a profile for each group."""
+
+StressColumns: TypeAlias = (
+    str | Sequence[str] | Mapping[str, str] | Mapping[str | int, AbstractProfile] | RowStress
+)
+"""The names of the columns that hold stresses, or the stresses themselves."""
 
 
 def _row(index: int) -> str:
@@ -51,14 +62,14 @@ class LifeData(Tabular):
 
     def __init__(
         self,
-        time: Any,
-        failed: Any = None,
-        stress: Any = None,
-        count: Any = None,
-        group: Any = None,
+        time: Numbers,
+        failed: Numbers | Sequence[str] | None = None,
+        stress: RowStress | None = None,
+        count: Numbers | None = None,
+        group: Numbers | None = None,
         *,
-        weight: Any = None,
-        censoring: Any = None,
+        weight: Numbers | None = None,
+        censoring: Censoring = None,
     ) -> None:
         self._fill(time, failed, None, stress, count, group, weight, censoring)
         verify(self._checks())
@@ -66,14 +77,14 @@ class LifeData(Tabular):
     @classmethod
     def from_intervals(
         cls,
-        lower: Any,
-        upper: Any,
-        stress: Any = None,
-        count: Any = None,
-        group: Any = None,
+        lower: Numbers,
+        upper: Numbers,
+        stress: RowStress | None = None,
+        count: Numbers | None = None,
+        group: Numbers | None = None,
         *,
-        weight: Any = None,
-        censoring: Any = None,
+        weight: Numbers | None = None,
+        censoring: Censoring = None,
     ) -> "LifeData":
         """Data in which each failure is known to lie in (`lower`, `upper`].
 
@@ -84,16 +95,46 @@ class LifeData(Tabular):
         return data
 
     @classmethod
-    def from_frame(cls, frame: Any, **columns: Any) -> "LifeData":
-        """Data from a pandas or Polars frame, or a dict of columns.
-
-        It takes the column names and the options of `read_data`.
-        """
-        return cls._from_cells(frame_cells(frame), _row, **columns)
+    def from_frame(
+        cls,
+        frame: Frame | Mapping[str, Column | Sequence[object]],
+        *,
+        time: str | None = None,
+        failed: str | bool | None = None,
+        censored: str | None = None,
+        lower: str | None = None,
+        upper: str | None = None,
+        stress: StressColumns | None = None,
+        count: str | int | None = None,
+        group: str | None = None,
+        weight: str | None = None,
+        censoring: Censoring = None,
+        decimal: Literal[".", ","] | None = None,
+    ) -> "LifeData":
+        """Data from a pandas or Polars frame, or a dict of columns, named as for `read_data`."""
+        roles = Roles(time, lower, upper, failed, censored, stress, count, group, weight)
+        return cls._from_cells(frame_cells(frame), _row, roles, censoring, decimal, True)
 
     @classmethod
-    def _from_cells(cls, cells: Any, name_row: Callable[[int], str], **columns: Any) -> "LifeData":
-        data = cls._unchecked(**life_arguments(cells, name_row, **columns))
+    def _from_cells(
+        cls,
+        cells: Cells,
+        name_row: Callable[[int], str],
+        roles: Roles,
+        censoring: Censoring,
+        decimal: str | None,
+        trust_points: bool,
+    ) -> "LifeData":
+        given = life_arguments(cells, name_row, roles, decimal, trust_points)
+        if "group" in given:
+            stress, listed = given["stress"], None
+            stress = dict(enumerate(stress)) if isinstance(stress, list | tuple) else stress
+            if isinstance(stress, Mapping) and all(
+                isinstance(profile, AbstractProfile) for profile in stress.values()
+            ):
+                listed, given["stress"] = list(stress), list(stress.values())
+            given["group"] = group_indices(given["group"], listed, name_row)
+        data = cls._unchecked(**given, censoring=censoring)
         if problem := first_problem(data._checks(name_row)):
             raise InputError(problem)
         return data

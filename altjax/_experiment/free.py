@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from altjax._numerics.precision import floats, scalar
-from altjax._numerics.pytree import assign, pytree
-from altjax._numerics.status import Check, InputError, finite, is_traced, verify
+from altjax._runtime.precision import floats, scalar
+from altjax._runtime.pytree import assign, pytree
+from altjax._runtime.status import Check, InputError, finite, is_traced, verify
 
 
 @pytree

@@ -11,8 +11,8 @@ from jax import Array
 from altjax._experiment.censoring import AbstractCensoring, as_censoring, per_group
 from altjax._experiment.free import frees, is_bare, numbers, span
 from altjax._experiment.segments import AbstractProfile
-from altjax._numerics.pytree import assign, pytree
-from altjax._numerics.status import Check, InputError, verify
+from altjax._runtime.pytree import assign, pytree
+from altjax._runtime.status import Check, InputError, verify
 
 
 @pytree

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from altjax._experiment import limits
 from altjax._experiment.free import (
     by_stress,
     is_bare,
@@ -18,8 +17,9 @@ from altjax._experiment.free import (
     span,
 )
 from altjax._experiment.segments import NEVER, AbstractProfile, Segments, Stress, held
-from altjax._numerics.pytree import assign, pytree, static
-from altjax._numerics.status import Check, InputError, finite, is_traced, verify
+from altjax._runtime import limits
+from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.status import Check, InputError, finite, is_traced, verify
 
 
 @pytree

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._numerics.pytree import pytree, replace, stack
 from altjax._numerics.quadrature import tanh_sinh
-from altjax._numerics.status import Check
+from altjax._runtime.pytree import pytree, replace, stack
+from altjax._runtime.status import Check
 
 Stress = Any
 """A number, or a dict of numbers by stress name."""

@@ -8,19 +8,19 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from altjax._experiment import limits
 from altjax._experiment.censoring import Inspections, TypeI, TypeII, per_group
 from altjax._experiment.data import LifeData
 from altjax._inference.intervals import linearised
-from altjax._inference.maximum import Maximum, maximise
+from altjax._inference.maximise import Maximum, maximise
 from altjax._inference.quantities import AbstractQuantity
 from altjax._inference.simulate import Cuts, observe, require_key
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._numerics.precision import whole_number
-from altjax._numerics.pytree import replace
-from altjax._numerics.status import InputError, Status, fail, has_failed, is_traced
-from altjax._sweep import sweep
+from altjax._runtime import limits
+from altjax._runtime.precision import whole_number
+from altjax._runtime.pytree import replace
+from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced
+from altjax._runtime.sweep import sweep
 
 
 def pivots(

@@ -6,11 +6,11 @@ import numpy as np
 from altjax._experiment.data import LifeData
 from altjax._experiment.segments import Segments
 from altjax._inference.likelihood import stress_checks
-from altjax._inference.maximum import last_step_start
+from altjax._inference.maximise import last_step_start
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
 from altjax._models.start import typical_times
-from altjax._numerics.status import Status, first_problem, is_traced
+from altjax._runtime.status import Status, first_problem, is_traced
 
 
 def explain(model: AbstractModel, data: LifeData, known: Params, status: Status) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from altjax._inference.intervals import describe
-from altjax._numerics.pytree import pytree, replace, static
-from altjax._numerics.status import Status
-from altjax._results import Outcome, Table, Tabular, flat_columns
+from altjax._runtime.pytree import pytree, replace, static
+from altjax._runtime.results import Outcome, Table, Tabular, flat_columns
+from altjax._runtime.status import Status
 
 
 @pytree

@@ -8,21 +8,21 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
+from altjax._inference.broadcast_bounds import Question, answer, question
 from altjax._inference.diagnosis import explain
 from altjax._inference.estimates import Estimate, Intervals
 from altjax._inference.intervals import near
 from altjax._inference.likelihood import density_doubt, review
-from altjax._inference.maximum import Maximum, maximise
+from altjax._inference.maximise import Maximum, maximise
 from altjax._inference.quantities import Life, Parameter, Surviving, as_quantity
-from altjax._inference.questions import Question, answer, question
 from altjax._inference.residuals import residuals
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
 from altjax._models.targets import LogMeanLife, LogQuantile, Reliability
-from altjax._numerics.precision import require_x64, whole_number
-from altjax._numerics.pytree import pytree, static
-from altjax._numerics.status import InputError, fail, has_failed, is_traced
-from altjax._results import Outcome, Table
+from altjax._runtime.precision import require_x64, whole_number
+from altjax._runtime.pytree import pytree, static
+from altjax._runtime.results import Outcome, Table
+from altjax._runtime.status import InputError, fail, has_failed, is_traced
 
 
 def fit(

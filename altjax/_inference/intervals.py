@@ -9,15 +9,15 @@ from jax import Array
 
 from altjax._experiment.data import LifeData
 from altjax._inference.likelihood import total
-from altjax._inference.maximum import Maximum, free_names
+from altjax._inference.maximise import Maximum, free_names
 from altjax._inference.quantities import AbstractQuantity
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
 from altjax._numerics.linalg import product
 from altjax._numerics.newton import damped_newton
-from altjax._numerics.pytree import select
 from altjax._numerics.special import normal_quantile, value_and_slope
-from altjax._numerics.status import (
+from altjax._runtime.pytree import select
+from altjax._runtime.status import (
     Check,
     InputError,
     Status,

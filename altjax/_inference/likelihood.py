@@ -10,9 +10,9 @@ from altjax._experiment.data import LifeData, require_data
 from altjax._experiment.segments import Segments
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.parameters import Params
-from altjax._numerics.compiling import compiled
 from altjax._numerics.special import log1mexp
-from altjax._numerics.status import Check, gated, holds, is_traced, verify
+from altjax._runtime.compiling import compiled
+from altjax._runtime.status import Check, gated, holds, is_traced, verify
 
 
 def log_likelihood(model: AbstractModel, params: Params, data: LifeData) -> Array:

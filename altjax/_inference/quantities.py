@@ -10,7 +10,7 @@ from jax import Array
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
 from altjax._models.targets import AbstractTarget, Reliability, as_target
-from altjax._numerics.pytree import pytree
+from altjax._runtime.pytree import pytree
 
 
 class AbstractQuantity(abc.ABC):

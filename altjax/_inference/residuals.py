@@ -7,8 +7,8 @@ from altjax._experiment.data import LifeData
 from altjax._experiment.segments import Segments
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._numerics.compiling import compiled
-from altjax._results import Table
+from altjax._runtime.compiling import compiled
+from altjax._runtime.results import Table
 
 
 @compiled()

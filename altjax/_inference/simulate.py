@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment import limits
 from altjax._experiment.censoring import AbstractCensoring
 from altjax._experiment.data import LifeData, map_rows
 from altjax._experiment.plan import Plan, rounded_units
@@ -16,11 +15,12 @@ from altjax._experiment.profiles import Constant
 from altjax._experiment.segments import Segments
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._models.validity import plan_checks, review_plan
-from altjax._numerics.compiling import compiled
-from altjax._numerics.precision import whole_number
-from altjax._numerics.pytree import replace, stack, take
-from altjax._numerics.status import InputError, gated, holds, is_traced, verify
+from altjax._models.plan_checks import plan_checks, review_plan
+from altjax._runtime import limits
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import whole_number
+from altjax._runtime.pytree import replace, stack, take
+from altjax._runtime.status import InputError, gated, holds, is_traced, verify
 
 Cuts = Sequence[tuple[AbstractCensoring, Any]]
 """Censoring schemes, each with the rows that it cuts."""

@@ -12,18 +12,18 @@ from jax.tree_util import Partial
 from altjax._experiment.data import padded_length
 from altjax._experiment.plan import Plan, rounded_units
 from altjax._inference.intervals import Bounds, bounds, describe, level_check, require_options
-from altjax._inference.maximum import maximise
+from altjax._inference.maximise import maximise
 from altjax._inference.quantities import AbstractQuantity, Parameter, as_quantity
 from altjax._inference.simulate import require_key, run_test, sized
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._models.validity import plan_checks, review_plan
-from altjax._numerics.compiling import compiled
-from altjax._numerics.precision import scalar, whole_number
-from altjax._numerics.pytree import map_alike, pytree, static
-from altjax._numerics.status import InputError, Status, verify
-from altjax._results import Table, Tabular
-from altjax._sweep import sweep
+from altjax._models.plan_checks import plan_checks, review_plan
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import scalar, whole_number
+from altjax._runtime.pytree import map_alike, pytree, static
+from altjax._runtime.results import Table, Tabular
+from altjax._runtime.status import InputError, Status, verify
+from altjax._runtime.sweep import sweep
 
 _STATISTICS = (
     *("truth", "mean", "bias", "relative_absolute_bias", "mse", "relative_error", "std"),

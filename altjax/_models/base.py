@@ -15,13 +15,13 @@ from altjax._experiment.profiles import as_profile
 from altjax._experiment.segments import NEVER, AbstractProfile, Segments, Stress, held
 from altjax._models import nodes
 from altjax._models.parameters import Parameterised, Params
-from altjax._numerics.compiling import compiled
-from altjax._numerics.precision import floats
-from altjax._numerics.pytree import replace
 from altjax._numerics.quadrature import Rule, exponential_rule
 from altjax._numerics.special import value_and_slope
-from altjax._numerics.status import Check, InputError, Status, gated, holds, is_traced, verify
-from altjax._results import cell
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import floats
+from altjax._runtime.pytree import replace
+from altjax._runtime.results import cell
+from altjax._runtime.status import Check, InputError, Status, gated, holds, is_traced, verify
 
 
 class AbstractModel(Parameterised, abc.ABC):

@@ -10,9 +10,9 @@ from jax import Array
 from altjax._experiment.segments import Segments
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Declared, Params
-from altjax._numerics.pytree import assign, pytree, static
 from altjax._numerics.special import value_and_slope
-from altjax._numerics.status import InputError
+from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.status import InputError
 
 
 @dataclasses.dataclass(frozen=True)

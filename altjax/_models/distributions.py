@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from altjax._models.parameters import Declared, Parameterised, Params
-from altjax._numerics.pytree import pytree, static
 from altjax._numerics.roots import bracketed_newton, differentiable_root
 from altjax._numerics.special import (
     log1mexp,
@@ -19,6 +18,7 @@ from altjax._numerics.special import (
     normal_quantile,
     value_and_slope,
 )
+from altjax._runtime.pytree import pytree, static
 
 
 class AbstractDistribution(Parameterised, abc.ABC):

@@ -11,7 +11,7 @@ from altjax._experiment.segments import Segments, Stress
 from altjax._models.distributions import AbstractDistribution
 from altjax._models.parameters import Params
 from altjax._models.relations import AbstractRelation
-from altjax._numerics.pytree import pytree
+from altjax._runtime.pytree import pytree
 
 
 class AbstractExposure(abc.ABC):

@@ -15,11 +15,11 @@ from altjax._models.distributions import AbstractDistribution
 from altjax._models.exposure import AbstractExposure, CumulativeExposure
 from altjax._models.parameters import Params
 from altjax._models.relations import AbstractRelation
-from altjax._models.several import Terms
+from altjax._models.several_stresses import Terms
 from altjax._models.start import regression_start
-from altjax._numerics.pytree import pytree
 from altjax._numerics.quadrature import Rule
-from altjax._numerics.status import Check, InputError
+from altjax._runtime.pytree import pytree
+from altjax._runtime.status import Check, InputError
 
 
 @pytree

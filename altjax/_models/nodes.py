@@ -11,11 +11,11 @@ from jax import Array
 from altjax._experiment.censoring import HORIZON
 from altjax._experiment.segments import NEVER, Segments
 from altjax._models.parameters import Params
-from altjax._numerics.pytree import replace
 from altjax._numerics.quadrature import Rule, tanh_sinh
 from altjax._numerics.roots import bracketed_newton, differentiable_root
 from altjax._numerics.special import shifted
-from altjax._numerics.status import gated
+from altjax._runtime.pytree import replace
+from altjax._runtime.status import gated
 
 if TYPE_CHECKING:
     from altjax._models.base import AbstractModel

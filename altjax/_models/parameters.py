@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._numerics.precision import floats, scalar
-from altjax._numerics.status import Check, InputError, finite
+from altjax._runtime.precision import floats, scalar
+from altjax._runtime.status import Check, InputError, finite
 
 Params = Mapping[str, Any]
 

@@ -14,11 +14,11 @@ from jax import Array
 
 from altjax._experiment.segments import Segments, Stress
 from altjax._models.parameters import Declared, Parameterised, Params
-from altjax._numerics.precision import scalar
-from altjax._numerics.pytree import assign, pytree, static
 from altjax._numerics.special import exprel
-from altjax._numerics.status import Check, InputError, is_traced, verify
-from altjax._results import cell
+from altjax._runtime.precision import scalar
+from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.results import cell
+from altjax._runtime.status import Check, InputError, is_traced, verify
 
 BOLTZMANN = 8.617333262e-5
 """In electronvolts per kelvin."""

@@ -12,10 +12,10 @@ from altjax._experiment.profiles import as_profile
 from altjax._experiment.segments import AbstractProfile
 from altjax._models.base import AbstractModel, fraction_check
 from altjax._models.parameters import Params
-from altjax._numerics.precision import scalar
-from altjax._numerics.pytree import assign, pytree, static
-from altjax._numerics.status import Check, InputError, finite, verify
-from altjax._results import cell
+from altjax._runtime.precision import scalar
+from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.results import cell
+from altjax._runtime.status import Check, InputError, finite, verify
 
 
 class AbstractTarget(abc.ABC):

@@ -1,1 +1,1 @@
-"""Quadrature, roots, minimisers, implicit derivatives and status. Knows nothing of life tests."""
+"""Quadrature, roots, minimisers, implicit derivatives and special functions."""

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from altjax._numerics.linalg import product
-from altjax._numerics.pytree import select
-from altjax._numerics.status import Status, first_status
+from altjax._runtime.pytree import select
+from altjax._runtime.status import Status, first_status
 
 Objective = Callable[[Array], tuple[Array, Array]]
 """A point's value, and the slack of each constraint, which must not be negative."""

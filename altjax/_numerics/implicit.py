@@ -11,7 +11,7 @@ from jax import Array
 from altjax._numerics.bfgs import Minimum, Objective
 from altjax._numerics.linalg import convex_inverse, product
 from altjax._numerics.newton import NewtonResult, curvature, damped_newton
-from altjax._numerics.status import Status, gated
+from altjax._runtime.status import Status, gated
 
 # Curvature below this, in the unit box, is a ridge: the solution is not moved along it.
 _RIDGE = 1e-6

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from altjax._numerics.bfgs import Box, Minimum, Objective, local_minimum, unsolved
-from altjax._numerics.pytree import select
-from altjax._numerics.status import Status
+from altjax._runtime.pytree import select
+from altjax._runtime.status import Status
 
 _OPTAX_STEPS = 300
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._numerics.linalg import convex_inverse, product
-from altjax._numerics.pytree import select
-from altjax._numerics.status import Status, first_status
+from altjax._runtime.pytree import select
+from altjax._runtime.status import Status, first_status
 
 _MOST_STEPS = 200
 _RUNNING = -1

@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.segments import AbstractProfile, Segments, held
-from altjax._inference.empirical import constant_levels, plotting_positions
 from altjax._inference.fit import Fit, require_fit
 from altjax._inference.intervals import describe
+from altjax._inference.nonparametric import constant_levels, plotting_positions
 from altjax._inference.residuals import hazard_bounds
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
 from altjax._models.start import typical_times
-from altjax._numerics.compiling import compiled
-from altjax._numerics.status import InputError
-from altjax._results import cell
+from altjax._runtime.compiling import compiled
+from altjax._runtime.results import cell
+from altjax._runtime.status import InputError
 from altjax.plot._canvas import axes, colours, finished
 
 _PERCENTS = np.array([1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 20, 30, 50, 70, 90, 99, 99.9, 99.99])

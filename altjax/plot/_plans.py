@@ -9,18 +9,18 @@ from jax import Array
 from jax.tree_util import Partial
 
 from altjax._design.certificate import Certificate
-from altjax._design.coordinates import Space
-from altjax._design.course import used_steps
 from altjax._design.evaluate import assess
+from altjax._design.failures_and_durations import used_steps
 from altjax._design.optimize import optimize
-from altjax._design.search import Problem
+from altjax._design.search.coordinates import Space
+from altjax._design.search.solver import Problem
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._models.validity import plan_checks, review_plan
-from altjax._numerics.status import InputError, verify
-from altjax._results import flat_columns
-from altjax._sweep import sweep
+from altjax._models.plan_checks import plan_checks, review_plan
+from altjax._runtime.results import flat_columns
+from altjax._runtime.status import InputError, verify
+from altjax._runtime.sweep import sweep
 from altjax.plot._canvas import PLAIN, axes, colour_bar, colours, finished
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from altjax._design.scheme import Scheme
+from altjax._acceptance.scheme import Scheme
 from altjax._inference.study import Study
-from altjax._numerics.status import InputError
+from altjax._runtime.status import InputError
 from altjax.plot._canvas import axes, colour_bar, finished
 
 

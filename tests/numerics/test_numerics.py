@@ -13,7 +13,7 @@ from altjax._numerics.newton import damped_newton
 from altjax._numerics.quadrature import exponential_rule, tanh_sinh
 from altjax._numerics.roots import bracketed_newton, differentiable_root
 from altjax._numerics.special import exprel, log1mexp, normal_log_survival
-from altjax._numerics.status import Status
+from altjax._runtime.status import Status
 
 
 def test_doubling_the_nodes_more_than_doubles_the_digits_at_singular_ends():

@@ -1,20 +1,17 @@
-"""Reading life data from CSV, TSV and Excel files, as people really save them."""
+"""Columns of cells from CSV, TSV and Excel files, as people really save them."""
 
 import codecs
 import csv
 import io
 import itertools
-import os
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from altjax._experiment import limits
-from altjax._experiment.columns import Cells, folded, named_columns
-from altjax._experiment.data import LifeData
-from altjax._numerics.precision import require_x64
-from altjax._numerics.status import InputError
+from altjax._io.columns import Cells, folded
+from altjax._runtime import limits
+from altjax._runtime.status import InputError
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
 """Each row's number in the file, from 1, and its cells."""
@@ -29,47 +26,31 @@ _MARKS = (
 )
 
 
-def read_data(
-    path: str | os.PathLike[str],
-    *,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    **columns: Any,
-) -> LifeData:
-    """Read life data from a CSV, TSV or Excel file.
+class Sheet(NamedTuple):
+    """With `trust_points`, a point is a decimal point without further evidence."""
 
-    The header is the first row that holds the named columns, in any letter case. A column that is
-    itself called time, failed, censored, lower, upper, stress, count or group need not be named.
+    cells: Cells
+    lines: list[int]
+    trust_points: bool
 
-    Args:
-        path: The file.
-        sheet: A workbook's sheet, by name or position; needed if several hold the columns.
-        encoding: Needed only for a code page other than Windows Western.
-        delimiter: Needed only if it is none of comma, semicolon, tab and bar.
-        **columns: Column names and options:
+    def name_row(self, index: int) -> str:
+        return f"row {self.lines[index]} of the file (data row {index + 1})"
 
-            - `time`: times, in which "150+" is a survivor; or `lower` and `upper`: intervals.
-            - `failed`, or `censored`: status codes. Which of the two says what 1 means.
-            - `stress`: a name, a list of names, or a dict of names by stress; or a profile; or,
-              with `group`, a list of profiles, or a dict of them by group label.
-            - `count`, `group`, `weight`, `censoring`: as for `LifeData`.
-            - `decimal`: "." or ",", needed only where the numbers leave it ambiguous.
-    """
-    require_x64()
-    content = _content(Path(path))
-    wanted = {folded(name) for name in named_columns(columns)}
-    trust_points = True
+
+def read_sheet(
+    path: Path,
+    columns: Iterable[str],
+    sheet: str | int | None,
+    encoding: str | None,
+    delimiter: str | None,
+) -> Sheet:
+    """The table under the row that holds most of the named `columns`."""
+    content, wanted, trust_points = _content(path), set(map(folded, columns)), True
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         rows = _sheet_rows(content, sheet, wanted)
     else:
         rows, trust_points = _text_rows(_decoded(content, encoding), delimiter, wanted)
-    cells, lines = _table(rows, wanted)
-
-    def name_row(index: int) -> str:
-        return f"row {lines[index]} of the file (data row {index + 1})"
-
-    return LifeData._from_cells(cells, name_row, _trust_points=trust_points, **columns)
+    return Sheet(*_table(rows, wanted), trust_points)
 
 
 def _content(path: Path) -> bytes:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
-from altjax._inference.maximum import free_names, maximise
+from altjax._inference.maximise import free_names, maximise
 from altjax._inference.residuals import hazards_at
 from altjax._models.base import AbstractModel, require_model
-from altjax._numerics.precision import floats, require_x64
-from altjax._numerics.status import InputError, NoAnswerError, is_traced, nan_unless, verify
+from altjax._runtime.precision import floats, require_x64
+from altjax._runtime.status import InputError, NoAnswerError, is_traced, nan_unless, verify
 
 
 def planning_values(

@@ -11,10 +11,10 @@ from altjax._experiment.profiles import Step
 from altjax._experiment.segments import held
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.parameters import Params
-from altjax._numerics.compiling import compiled
-from altjax._numerics.precision import floats, scalar
 from altjax._numerics.special import running_sum
-from altjax._numerics.status import InputError, finite, verify
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import floats, scalar
+from altjax._runtime.status import InputError, finite, verify
 
 
 def compound_linear_plan(

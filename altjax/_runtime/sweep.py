@@ -15,11 +15,11 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from altjax._numerics.closures import surroundings
-from altjax._numerics.compiling import OPTIONS, is_transformed
-from altjax._numerics.precision import floats, require_x64, whole_number
-from altjax._numerics.status import InputError
-from altjax._results import flat_columns
+from altjax._runtime.closures import surroundings
+from altjax._runtime.compiling import OPTIONS, is_transformed
+from altjax._runtime.precision import floats, require_x64, whole_number
+from altjax._runtime.results import flat_columns
+from altjax._runtime.status import InputError
 
 if TYPE_CHECKING:
     import pandas

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from altjax._numerics.status import InputError, is_traced
+from altjax._runtime.status import InputError, is_traced
 
 
 def enable_x64() -> None:

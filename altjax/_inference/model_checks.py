@@ -11,16 +11,16 @@ from jax import Array
 
 from altjax._experiment.data import LifeData, require_data
 from altjax._experiment.profiles import Step
-from altjax._inference.empirical import constant_levels
 from altjax._inference.fit import Fit, fit, require_fit
 from altjax._inference.likelihood import density_doubt
+from altjax._inference.nonparametric import constant_levels
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.model import Model
 from altjax._models.parameters import Params
 from altjax._models.relations import LogLinear, Relation
-from altjax._numerics.pytree import pytree, replace, static
-from altjax._numerics.status import InputError, NoAnswerError, SolveError
-from altjax._results import Table, Tabular
+from altjax._runtime.pytree import pytree, replace, static
+from altjax._runtime.results import Table, Tabular
+from altjax._runtime.status import InputError, NoAnswerError, SolveError
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

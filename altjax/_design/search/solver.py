@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._design.candidates import screening
 from altjax._design.constraints import AbstractConstraint
-from altjax._design.coordinates import Space
 from altjax._design.goal import Goal
 from altjax._design.information import ACCURATE, BRISK, ROUGH
+from altjax._design.search.candidates import screening
+from altjax._design.search.coordinates import Space
 from altjax._experiment.plan import Plan
 from altjax._numerics.bfgs import FEASIBLE, Box, Minimum, Objective
-from altjax._numerics.compiling import compiled
 from altjax._numerics.implicit import constrained_minimum
 from altjax._numerics.multistart import global_minimum
-from altjax._numerics.pytree import pytree, replace, static
 from altjax._numerics.quadrature import Rule
-from altjax._numerics.status import Check, Status, first_status, gated, holds, nan_unless
+from altjax._runtime.compiling import compiled
+from altjax._runtime.pytree import pytree, replace, static
+from altjax._runtime.status import Check, Status, first_status, gated, holds, nan_unless
 
 
 class AbstractAim(abc.ABC):

@@ -7,27 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._acceptance.costs import Costs, Risks
+from altjax._acceptance.large_sample import Lots, Statistic
+from altjax._acceptance.scheme import Scheme, make_scheme
 from altjax._design.constraints import MinFailures
-from altjax._design.coordinates import between
-from altjax._design.costs import Costs, Risks
-from altjax._design.course import duration
 from altjax._design.criteria import COptimal
 from altjax._design.evaluate import assess
+from altjax._design.failures_and_durations import duration
 from altjax._design.goal import Goal, make_goal
-from altjax._design.lots import Lots, Statistic
 from altjax._design.optimize import make_problem
-from altjax._design.scheme import Scheme, make_scheme
-from altjax._design.search import AbstractAim, LeastLoss, Problem, Solution, search
+from altjax._design.search.coordinates import between
+from altjax._design.search.solver import AbstractAim, LeastLoss, Problem, Solution, search
 from altjax._experiment.free import frees
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import as_profile
 from altjax._experiment.segments import AbstractProfile
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.parameters import Params
-from altjax._numerics.compiling import compiled
-from altjax._numerics.precision import require_x64
-from altjax._numerics.pytree import pytree, replace, select, take
-from altjax._numerics.status import InputError, Status, fail, first_status, has_failed, holds
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import require_x64
+from altjax._runtime.pytree import pytree, replace, select, take
+from altjax._runtime.status import InputError, Status, fail, first_status, has_failed, holds
 
 # Small enough to leave the variance at its least, and large enough for the solver to feel.
 _TIE_BREAK = 3e-4

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._design.costs import Costs, Risks
-from altjax._design.course import duration
+from altjax._acceptance.costs import Costs, Risks
+from altjax._design.failures_and_durations import duration
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import as_profile
 from altjax._experiment.segments import Segments
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
 from altjax._models.targets import AbstractTarget, describe_stress
-from altjax._numerics.pytree import pytree
 from altjax._numerics.special import normal_quantile
-from altjax._numerics.status import Check
+from altjax._runtime.pytree import pytree
+from altjax._runtime.status import Check
 
 
 @pytree

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment import limits
 from altjax._experiment.free import frees, is_bare, is_free, number, span
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._numerics.pytree import assign, pytree, replace, static
 from altjax._numerics.special import running_sum
-from altjax._numerics.status import Check, InputError
+from altjax._runtime import limits
+from altjax._runtime.pytree import assign, pytree, replace, static
+from altjax._runtime.status import Check, InputError
 
 Blocks = tuple[tuple[str, int], ...]
 """The coordinates in order: ("bounded", 1), ("shares", groups) or ("steps", levels)."""

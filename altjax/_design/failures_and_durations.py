@@ -13,9 +13,9 @@ from altjax._experiment.segments import NEVER, Segments
 from altjax._models.base import AbstractModel
 from altjax._models.nodes import failing_between, segment_hazards
 from altjax._models.parameters import Params
-from altjax._numerics.compiling import compiled
-from altjax._numerics.pytree import map_alike
 from altjax._numerics.special import shifted
+from altjax._runtime.compiling import compiled
+from altjax._runtime.pytree import map_alike
 
 
 def failing_by_step(model: AbstractModel, params: Params, plan: Plan) -> list[Array]:

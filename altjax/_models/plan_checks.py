@@ -6,8 +6,8 @@ from typing import Any
 from altjax._experiment.plan import Plan, require_plan
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.parameters import Params
-from altjax._numerics.precision import require_x64
-from altjax._numerics.status import Check
+from altjax._runtime.precision import require_x64
+from altjax._runtime.status import Check
 
 
 def review_plan(model: Any, params: Any, plan: Any) -> dict[str, Any]:

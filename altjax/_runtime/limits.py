@@ -1,6 +1,6 @@
 """Sizes past which altjax refuses at once, set well above real use."""
 
-from altjax._numerics.status import InputError
+from altjax._runtime.status import InputError
 
 FILE_BYTES = 250_000_000
 ROWS = 20_000_000

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from altjax._numerics.status import InputError
+from altjax._runtime.status import InputError
 
 _MISSING = {"", "na", "n/a", "nan", "none", "null", "<na>"}
 _INFINITE = {"inf", "+inf", "infinity", "\u221e"}

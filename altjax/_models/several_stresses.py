@@ -9,8 +9,8 @@ from jax import Array
 from altjax._experiment.segments import Stress
 from altjax._models.parameters import Params
 from altjax._models.relations import AbstractRelation
-from altjax._numerics.pytree import assign, pytree, static
-from altjax._numerics.status import Check, InputError
+from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.status import Check, InputError
 
 
 @pytree

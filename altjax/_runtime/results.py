@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from altjax._numerics.status import Status, is_traced
+from altjax._runtime.status import Status, is_traced
 
 if TYPE_CHECKING:
     import pandas

@@ -7,21 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._design import trials
-from altjax._design.course import duration, failing_by_group
+from altjax._acceptance import calibration
+from altjax._acceptance.large_sample import Lots, Statistic
 from altjax._design.criteria import COptimal
 from altjax._design.evaluate import assess
-from altjax._design.lots import Lots, Statistic
+from altjax._design.failures_and_durations import duration, failing_by_group
 from altjax._design.optimum import plan_rows, why_unsolved
-from altjax._design.search import Problem
+from altjax._design.search.solver import Problem
 from altjax._design.units import exchange
 from altjax._experiment.plan import Plan
 from altjax._inference.fit import Fit
 from altjax._models.targets import describe_stress
-from altjax._numerics.compiling import compiled
-from altjax._numerics.precision import floats, scalar
-from altjax._numerics.pytree import pytree, replace, same, static
-from altjax._numerics.status import (
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import floats, scalar
+from altjax._runtime.pytree import pytree, replace, same, static
+from altjax._runtime.results import Outcome, Table, Tabular, cell
+from altjax._runtime.status import (
     InputError,
     Status,
     fail,
@@ -31,7 +32,6 @@ from altjax._numerics.status import (
     nan_unless,
     verify,
 )
-from altjax._results import Outcome, Table, Tabular, cell
 
 # Bounds on a far quantile need many more failures than a fit does before theory holds.
 _FEW_FAILURES = 100
@@ -142,11 +142,11 @@ class Scheme(Outcome):
         decision = _decide(Statistic(self.k, self._lots.use_stress), fit.model, fit.params, limit)
         return replace(decision, _missing_units=self.n - fit.data.count.sum(-1))
 
-    def actual_risks(self, key: Array, replications: int = 10_000) -> trials.ActualRisks:
+    def actual_risks(self, key: Array, replications: int = 10_000) -> calibration.ActualRisks:
         """Both risks by simulating the test, with their Monte Carlo errors."""
         self._require_solved()
-        found = trials.simulated(key, self._lots, self.plan, self.units, replications)
-        return trials.actual_risks(self._lots, found, self.k)
+        found = calibration.simulated(key, self._lots, self.plan, self.units, replications)
+        return calibration.actual_risks(self._lots, found, self.k)
 
     def calibrate(self, key: Array, replications: int = 10_000) -> "Scheme":
         """The scheme with n raised, and k moved, until simulation shows that both risks hold."""
@@ -155,7 +155,7 @@ class Scheme(Outcome):
         def units_of(n: int) -> Array:
             return _units(self._problem, self.plan, jnp.float64(n))
 
-        n, k, found = trials.calibrated(
+        n, k, found = calibration.calibrated(
             key, self._lots, self.plan, units_of, int(self.n), replications
         )
         goal = replace(self._problem.goal, criterion=COptimal(Statistic(k, self._lots.use_stress)))
@@ -263,7 +263,7 @@ def _acceptance_probability(
     if simulated is None:
         chance = lots.accepted(p, k, n, variance)
     else:
-        chance = trials.accepted(lots, simulated, k, p)
+        chance = calibration.accepted(lots, simulated, k, p)
     return jnp.where((p == 0) | (p == 1), 1 - p + 0 * k, chance)
 
 

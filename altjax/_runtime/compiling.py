@@ -7,8 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from altjax._numerics.precision import require_x64
-from altjax._numerics.status import InputError
+from altjax._runtime.precision import require_x64
+from altjax._runtime.status import InputError
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -14,13 +14,13 @@ from altjax._experiment.segments import AbstractProfile
 from altjax._inference import bootstrap
 from altjax._inference.estimates import Estimate
 from altjax._inference.intervals import Bounds, bounds, level_check, require_options
-from altjax._inference.maximum import Maximum
+from altjax._inference.maximise import Maximum
 from altjax._inference.quantities import AbstractQuantity
 from altjax._models.base import AbstractModel
-from altjax._numerics.compiling import compiled
-from altjax._numerics.precision import floats, scalar
-from altjax._numerics.pytree import take
-from altjax._numerics.status import InputError, Status, fail, has_failed, is_traced, verify
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import floats, scalar
+from altjax._runtime.pytree import take
+from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced, verify
 
 
 class Question(NamedTuple):

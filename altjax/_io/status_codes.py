@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from altjax._numerics.status import InputError, is_traced
+from altjax._runtime.status import InputError, is_traced
 
 _YES = {"1", "1.0", "1,0", "true", "t", "yes", "y"}
 _NO = {"0", "0.0", "0,0", "false", "no", "n"}

@@ -2,16 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from altjax._experiment import limits
-from altjax._experiment.codes import are_codes, failure_flags
-from altjax._experiment.numerals import parse_columns
-from altjax._experiment.segments import AbstractProfile
-from altjax._numerics.status import InputError, verify
+from altjax._io.numerals import parse_columns
+from altjax._io.status_codes import are_codes, failure_flags
+from altjax._runtime import limits
+from altjax._runtime.status import InputError, verify
 
 Cells = list[tuple[str, Sequence[Any]]]
 """Each column's name and entries. A name may repeat."""
@@ -53,11 +52,23 @@ def _entries(column: Any) -> Any:
     return values
 
 
-def named_columns(options: Mapping[str, Any]) -> list[str]:
-    """The column names among the options of `life_arguments`."""
-    roles = ("time", "lower", "upper", "failed", "censored", "count", "group", "weight")
-    names = [options[role] for role in roles if isinstance(options.get(role), str)]
-    return names + list(_stress_columns(options.get("stress")).values())
+class Roles(NamedTuple):
+    """What the user says of the columns. A role may also hold a value, such as a profile."""
+
+    time: str | None = None
+    lower: str | None = None
+    upper: str | None = None
+    failed: str | bool | None = None
+    censored: str | None = None
+    stress: Any = None
+    count: str | int | None = None
+    group: str | None = None
+    weight: str | None = None
+
+    def columns(self) -> list[str]:
+        """The column names among them."""
+        names = [name for name in self._replace(stress=None) if isinstance(name, str)]
+        return names + list(_stress_columns(self.stress).values())
 
 
 def _stress_columns(stress: Any) -> dict[Any, str]:
@@ -105,7 +116,7 @@ def _with_defaults(cells: Cells, roles: dict[str, Any]) -> dict[str, Any]:
 
 def _refuse_unread(cells: Cells, given: dict[str, Any]) -> None:
     """Survivors taken for failures, or a group for one unit, are too grave to assume by default."""
-    read = {folded(name) for name in named_columns(given)}
+    read = {folded(name) for name in Roles(**given).columns()}
     no_status = "time" in given and not given.keys() & {"failed", "censored"}
     for title, entries in cells:
         if folded(title) in read:
@@ -139,24 +150,12 @@ def _without_plus(entries: Sequence[Any]) -> tuple[Sequence[Any], np.ndarray]:
 def life_arguments(
     cells: Cells,
     name_row: Callable[[int], str],
-    *,
-    time: str | None = None,
-    failed: str | bool | None = None,
-    censored: str | None = None,
-    lower: str | None = None,
-    upper: str | None = None,
-    stress: Any = None,
-    count: str | int | None = None,
-    group: str | None = None,
-    weight: str | None = None,
-    censoring: Any = None,
-    decimal: str | None = None,
-    _trust_points: bool = True,
+    named: Roles,
+    decimal: str | None,
+    trust_points: bool,
 ) -> dict[str, Any]:
-    roles: dict[str, Any] = {"time": time, "lower": lower, "upper": upper}
-    roles |= {"failed": failed, "censored": censored}
-    roles |= {"stress": stress, "count": count, "group": group, "weight": weight}
-    roles = _with_defaults(cells, roles)
+    """`group` is left as the labels that the cells hold."""
+    roles = _with_defaults(cells, named._asdict())
     stresses = _stress_columns(roles.get("stress"))
     numeric = {
         role: roles[role]
@@ -166,7 +165,7 @@ def life_arguments(
     entries = {name: _column(cells, name) for name in [*numeric.values(), *stresses.values()]}
     first = numeric.get("time") or numeric["lower"]
     entries[first], survived = _without_plus(entries[first])
-    values = parse_columns(entries, name_row, decimal, _trust_points)
+    values = parse_columns(entries, name_row, decimal, trust_points)
     given = roles | {role: values[name] for role, name in numeric.items()}
 
     status = roles.get("failed", roles.get("censored"))
@@ -178,7 +177,7 @@ def life_arguments(
     agree = ~(flags & survived)
     verify([(agree, lambda i: f"The time in {name_row(i)} has a +, but its status is failed.")])
 
-    arguments = {"count": given.get("count"), "weight": given.get("weight"), "censoring": censoring}
+    arguments = {"count": given.get("count"), "weight": given.get("weight")}
     if "time" in roles:
         arguments |= {"time": given["time"], "failed": flags}
     else:
@@ -190,7 +189,7 @@ def life_arguments(
         levels = {key: values[name] for key, name in stresses.items()}
         stress = levels.get(None, levels)
     if "group" in roles:
-        stress, arguments["group"] = _grouped(stress, _column(cells, roles["group"]), name_row)
+        arguments["group"] = _column(cells, roles["group"])
     return arguments | {"stress": stress}
 
 
@@ -206,23 +205,19 @@ def _bounds(
     }
 
 
-def _grouped(
-    stress: Any, labels: Sequence[Any], name_row: Callable[[int], str]
-) -> tuple[Any, np.ndarray]:
-    """Group labels as indices, and a dict of profiles by label as a list."""
+def group_indices(
+    labels: Sequence[Any], listed: Iterable[Any] | None, name_row: Callable[[int], str]
+) -> np.ndarray:
+    """Each label's place among the `listed` ones; without those, among all in order."""
 
     def word(label: Any) -> str:
         return folded(label).removesuffix(".0")
 
     words = [word(label) for label in labels]
-    if isinstance(stress, list | tuple):
-        stress = dict(enumerate(stress))
-    if isinstance(stress, Mapping) and all(isinstance(p, AbstractProfile) for p in stress.values()):
-        known, stress = [word(label) for label in stress], list(stress.values())
-    else:
-        known = sorted(set(words), key=lambda text: (len(text), text))
+    known = sorted(set(words), key=lambda text: (len(text), text))
+    known = known if listed is None else [word(label) for label in listed]
     position = {text: index for index, text in enumerate(known)}
     index = np.array([position.get(text, -1) for text in words])
     options = ", ".join(known[:20])
     verify([(index >= 0, lambda i: f"Group {words[i]!r} in {name_row(i)} is none of {options}.")])
-    return stress, index
+    return index

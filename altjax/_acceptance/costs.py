@@ -10,10 +10,10 @@ from jax import Array
 from altjax._experiment.segments import Segments
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
-from altjax._numerics.precision import scalar
-from altjax._numerics.pytree import assign, pytree
 from altjax._numerics.quadrature import tanh_sinh
-from altjax._numerics.status import Check, InputError, finite, verify
+from altjax._runtime.precision import scalar
+from altjax._runtime.pytree import assign, pytree
+from altjax._runtime.status import Check, InputError, finite, verify
 
 
 def _convert(terms: Any, *names: str) -> None:

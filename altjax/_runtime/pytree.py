@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from altjax._numerics.closures import surroundings
-from altjax._numerics.precision import require_x64
-from altjax._numerics.status import is_traced
+from altjax._runtime.closures import surroundings
+from altjax._runtime.precision import require_x64
+from altjax._runtime.status import is_traced
 
 T = TypeVar("T")
 

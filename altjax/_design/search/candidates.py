@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._design.coordinates import Blocks
+from altjax._design.search.coordinates import Blocks
 from altjax._numerics.bfgs import Box
 from altjax._numerics.multistart import Effort
 

@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from altjax._design.lots import Lots
+from altjax._acceptance.large_sample import Lots
 from altjax._experiment.data import padded_length
 from altjax._experiment.plan import Plan
-from altjax._inference.maximum import maximise
+from altjax._inference.maximise import maximise
 from altjax._inference.simulate import require_key, run_test
-from altjax._numerics.precision import whole_number
-from altjax._numerics.pytree import pytree, static
-from altjax._numerics.status import InputError, NoAnswerError, is_traced
-from altjax._results import Table, Tabular
-from altjax._sweep import sweep
+from altjax._runtime.precision import whole_number
+from altjax._runtime.pytree import pytree, static
+from altjax._runtime.results import Table, Tabular
+from altjax._runtime.status import InputError, NoAnswerError, is_traced
+from altjax._runtime.sweep import sweep
 
 Estimates = tuple[Array, Array]
 """mu and sigma from each simulated test; NaN where it had no finite estimate."""

@@ -14,12 +14,12 @@ from altjax._inference.likelihood import stress_checks, total
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Params
 from altjax._models.start import typical_times
-from altjax._numerics.compiling import compiled
 from altjax._numerics.implicit import smooth_minimum
 from altjax._numerics.linalg import cholesky_inverse, orthonormalise, product
 from altjax._numerics.newton import damped_newton
-from altjax._numerics.pytree import select
-from altjax._numerics.status import Status, first_status, gated, holds, nan_unless
+from altjax._runtime.compiling import compiled
+from altjax._runtime.pytree import select
+from altjax._runtime.status import Status, first_status, gated, holds, nan_unless
 
 _ATTEMPTS = 4
 

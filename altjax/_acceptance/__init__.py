@@ -1,0 +1,1 @@
+"""Acceptance sampling: risks, costs, schemes and their calibration."""

@@ -1,0 +1,1 @@
+"""Files, columns, numerals and status codes. It gives plain columns, and knows no model."""

@@ -1,0 +1,1 @@
+"""Pytrees, status, precision, results, users' functions, compiling and sweeps."""

@@ -1,0 +1,36 @@
+"""Names for the kinds of value that public functions take."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from jax import Array
+
+
+class Column(Protocol):
+    """Whatever NumPy can take as an array, such as a pandas or Polars series."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+class Frame(Protocol):
+    """A pandas or Polars data frame."""
+
+    @property
+    def columns(self) -> Iterable[Any]: ...
+
+
+Number: TypeAlias = float | np.number | np.ndarray | Array
+"""One number, which may be traced."""
+
+Numbers: TypeAlias = Number | Column | Sequence["Numbers"]
+"""One number or an array of them."""
+
+Params: TypeAlias = Mapping[str, Number]
+"""Values of parameters, by name."""
+
+Fixed: TypeAlias = str | Sequence[str] | Params
+"""The names of parameters that are known, or their values by name."""
+
+PyTree: TypeAlias = Any
+"""Arrays in any nest of the containers that JAX knows."""
