@@ -1,8 +1,8 @@
 """Analyse and plan accelerated life tests, on JAX. Call `enable_x64()` first."""
 
 from altjax import datasets, plot, templates
+from altjax._acceptance.acceptance_plan import acceptance_plan
 from altjax._acceptance.costs import Costs, Risks, Warranty
-from altjax._acceptance.design import acceptance_plan
 from altjax._acceptance.scheme import Scheme
 from altjax._design.certificate import certificate
 from altjax._design.compound_linear import compound_linear_plan

@@ -13,17 +13,19 @@ import numpy as np
 
 from altjax._design.failures_and_durations import failing_by_group
 from altjax._design.search.coordinates import AbstractTemplate, Cursor
-from altjax._experiment.censoring import TypeI, as_censoring
+from altjax._experiment.censoring import Censoring, TypeI, as_censoring
 from altjax._experiment.free import Free
 from altjax._experiment.plan import Plan
-from altjax._experiment.profiles import Constant, Step
+from altjax._experiment.profiles import Constant, LevelSettings, Step
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
+from altjax._models.quantiles import own_scale
 from altjax._numerics.roots import bracketed_newton, differentiable_root
 from altjax._numerics.special import running_sum
 from altjax._runtime.precision import floats, scalar, whole_number
 from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.status import Check, InputError, verify
+from altjax._runtime.types import Number, Numbers
 
 __all__ = [
     "compromise",
@@ -36,45 +38,51 @@ __all__ = [
 ]
 
 
-def two_level(low: Any, high: Any, censoring: Any = None) -> Plan:
+def two_level(low: Number, high: Number, censoring: Censoring = None) -> Plan:
     """The statistically best constant-stress plan: a free low level, `high`, and free shares."""
     return Plan([Constant(_range(low, high)), Constant(high)], Free(), censoring)
 
 
-def compromise(low: Any, high: Any, censoring: Any = None, *, middle_share: Any = 0.2) -> Any:
+def compromise(
+    low: Number, high: Number, censoring: Censoring = None, *, middle_share: Number = 0.2
+) -> AbstractTemplate:
     """Three levels with a set share in the middle, which lets the relation be checked."""
     share = scalar(middle_share, "middle_share")
     verify([((share >= 0) & (share < 1), "middle_share must be at least 0, and below 1.")])
     return _spaced(low, high, censoring, (Free(), share, Free()), 3)
 
 
-def four_two_one(low: Any, high: Any, censoring: Any = None) -> Any:
+def four_two_one(low: Number, high: Number, censoring: Censoring = None) -> AbstractTemplate:
     """Three levels with 4/7, 2/7 and 1/7 of the units, lowest first."""
     return _spaced(low, high, censoring, np.array([4, 2, 1]) / 7, 3)
 
 
-def equal_allocation(low: Any, high: Any, censoring: Any = None, *, levels: int = 3) -> Any:
+def equal_allocation(
+    low: Number, high: Number, censoring: Censoring = None, *, levels: int = 3
+) -> AbstractTemplate:
     """The same number of units at each level."""
     count = whole_number(levels, "levels", least=2)
     return _spaced(low, high, censoring, np.full(count, 1 / count), count)
 
 
-def equal_failures(low: Any, high: Any, censoring: Any = None, *, levels: int = 3) -> Any:
+def equal_failures(
+    low: Number, high: Number, censoring: Censoring = None, *, levels: int = 3
+) -> AbstractTemplate:
     """The same expected number of failures at each level."""
     return _spaced(low, high, censoring, None, whole_number(levels, "levels", least=2))
 
 
-def equal_steps(levels: Any, shortest: Any, longest: Any) -> Any:
+def equal_steps(levels: LevelSettings, shortest: Number, longest: Number) -> AbstractTemplate:
     """Steps of one free length, from `shortest` to `longest`. The test ends with the last step."""
     return _EqualSteps(Step(levels, Free()), Free(shortest, longest))
 
 
-def least_duration(levels: Any, least: Any, end: Any) -> Any:
+def least_duration(levels: LevelSettings, least: Numbers, end: Number) -> AbstractTemplate:
     """Free change times up to `end`, with `least` (one time, or a list) or more at each level."""
-    step, least = Step(levels, Free()), floats(least, "least")
-    if least.shape not in ((), (count := _level_count(step),)):
+    step, times = Step(levels, Free()), floats(least, "least")
+    if times.shape not in ((), (count := _level_count(step),)):
         raise InputError(f"least must be one time, or one for each of the {count} levels.")
-    template = _LeastDuration(step, least + np.zeros(_level_count(step)), TypeI(scalar(end, "end")))
+    template = _LeastDuration(step, times + np.zeros(_level_count(step)), TypeI(scalar(end, "end")))
     verify(template._checks())
     return template
 
@@ -102,17 +110,17 @@ class _Spaced(AbstractTemplate):
     allocation: Any
     count: int = static()
 
-    def _outline(self, model: AbstractModel, params: Params, cursor: Cursor) -> Plan:
+    def _outline(self, model: AbstractModel, params: Values, cursor: Cursor) -> Plan:
         low, high = cursor.filled(self.lowest), self.lowest.high
         wanted = np.linspace(0, 1, self.count)[1:-1]
 
         def position(fractions: Any) -> Any:
             stresses = low + jnp.append(jnp.array([0.0, 1.0]), fractions) * (high - low)
-            scales = jax.vmap(lambda stress: model._own_scale(params, stress))(stresses)
+            scales = jax.vmap(lambda stress: own_scale(model, params, stress))(stresses)
             return (scales[2:] - scales[0]) / (scales[1] - scales[0]) - wanted
 
         def search() -> Any:
-            return bracketed_newton(position, jnp.asarray(wanted), 0.0, 1.0, 1e-13)
+            return bracketed_newton(position, jnp.asarray(wanted), 0.0, 1.0, 1e-13).x
 
         middle = low + differentiable_root(position, search, jnp.asarray(wanted)) * (high - low)
         profiles = [Constant(level) for level in (low, *middle, high)]
@@ -131,7 +139,7 @@ class _EqualSteps(AbstractTemplate):
     step: Step
     length: Free
 
-    def _outline(self, model: AbstractModel, params: Params, cursor: Cursor) -> Plan:
+    def _outline(self, model: AbstractModel, params: Values, cursor: Cursor) -> Plan:
         ends = cursor.filled(self.length) * np.arange(1, _level_count(self.step) + 1)
         return Plan(replace(self.step, change_times=ends[:-1]), censoring=TypeI(ends[-1]))
 
@@ -145,7 +153,7 @@ class _LeastDuration(AbstractTemplate):
     least: Any
     censoring: TypeI
 
-    def _outline(self, model: AbstractModel, params: Params, cursor: Cursor) -> Plan:
+    def _outline(self, model: AbstractModel, params: Values, cursor: Cursor) -> Plan:
         levels = cursor.filled(self.step.levels)
         spare = cursor.change_times(levels, jnp.maximum(self.censoring.time - self.least.sum(), 0))
         times = spare + running_sum(self.least)[:-1]

@@ -1,7 +1,7 @@
 """Independent calculations, in NumPy and SciPy alone."""
 
 import numpy as np
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 FAMILIES = {
     "Exponential": lambda _: stats.expon(),
@@ -41,6 +41,58 @@ def step_information(family, theta, levels, change_times, end):
         part = integrate.quad_vec(lambda y: outer(np.exp(y), 0) * np.exp(y), low, high, epsrel=1e-8)
         total += part[0]
     return total
+
+
+def log_rates(family, shape, z):
+    """Log survival and log hazard at unit scale, in forms that take complex numbers."""
+    if family == "Weibull":
+        return -np.exp(shape * z), np.log(shape) + (shape - 1) * z
+    if family == "Lognormal":
+        log_density = -((z / shape) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * shape) - z
+        log_survival = special.log_ndtr(-(z / shape).real)
+        slope = -np.exp(stats.norm.logpdf((z / shape).real) - log_survival)
+        log_survival = log_survival + 1j * slope * np.imag(z / shape)
+        return log_survival, log_density - log_survival
+    sign = np.sign(z.real)
+    log_survival = -special.log1p(np.exp(-sign * shape * z)) - (sign + 1) / 2 * shape * z
+    return log_survival, np.log(shape) + (shape - 1) * z + log_survival
+
+
+def profile_information(family, theta, log_scale, segments, cumulative=True):
+    """By brute force: 10 Gauss nodes on each of thousands of panels, and complex-step scores.
+
+    `segments` lists (length, level, rate), of which the last length may be inf. `log_scale` is a
+    function of (theta, stress), and the last of theta is the shape.
+    """
+    roots, weights = np.polynomial.legendre.leggauss(10)
+    powers = np.polynomial.legendre.legvander(roots, 10)
+    running = powers @ np.polynomial.legendre.legint(np.linalg.inv(powers[:, :10]), lbnd=-1)
+    start, blocks = 0.0, []
+    for length, level, rate in segments:
+        y = np.arange(-140, 30 if length < np.inf else 110, 0.1)[:, None] + 0.05 * roots
+        elapsed = length * special.expit(y) if length < np.inf else np.exp(y)
+        stretch = 0.05 * elapsed * (special.expit(-y) if length < np.inf else 1)
+        blocks += [(start + elapsed, level + rate * elapsed, stretch)] * int(length > 0)
+        start += length
+    time, stress, stretch = map(np.concatenate, zip(*blocks, strict=True))
+
+    def so_far(rate):
+        panels = np.cumsum((rate * stretch) @ weights)
+        return np.r_[0, panels[:-1]][:, None] + (rate * stretch) @ running.T
+
+    def rates(theta):
+        scale = log_scale(theta, stress)
+        z = np.log(so_far(np.exp(-scale))) if cumulative else np.log(time) - scale
+        log_survival, log_hazard = log_rates(family, theta[-1], z)
+        log_hazard = log_hazard - scale
+        return log_survival if cumulative else -so_far(np.exp(log_hazard)), log_hazard
+
+    with np.errstate(all="ignore"):
+        moved = [rates(theta + step) for step in 1e-20j * np.eye(len(theta))]
+        mass = np.exp(sum(moved[0]).real) * stretch * weights
+        used = (mass > 1e-200) & (moved[0][0].real > -200) & (moved[0][0].real <= 0)
+    scores = np.array([log_hazard.imag[used] * 1e20 for _, log_hazard in moved])
+    return scores * mass[used] @ scores.T
 
 
 def extreme_value_information(end):

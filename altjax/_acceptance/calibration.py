@@ -10,10 +10,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from altjax._acceptance.large_sample import Lots
-from altjax._experiment.data import padded_length
 from altjax._experiment.plan import Plan
-from altjax._inference.maximise import maximise
+from altjax._experiment.rows import padded_length
+from altjax._inference.maximise import refitted
 from altjax._inference.simulate import require_key, run_test
+from altjax._models.quantiles import location_spread
+from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import whole_number
 from altjax._runtime.pytree import pytree, static
 from altjax._runtime.results import Table, Tabular
@@ -40,7 +42,7 @@ class ActualRisks(Tabular):
     consumer: Array
     consumer_stderr: Array
     failed: Array
-    replications: Any
+    replications: int
     _agreed: Any
 
     def _table(self) -> Table:
@@ -61,11 +63,12 @@ class _Trial:
     units: Array
     rows: int = static()
 
+    @compiled
     def run(self, key: Array) -> Estimates:
         model, params = self.lots.model, self.lots.params
         data = run_test(key, model, params, self.plan, self.units, self.rows)
-        fit = maximise(model, data, {} if model._built_in else params, {})
-        return model._location_spread(fit.params, self.lots.use)
+        fit = refitted(model, data._batched(), params, {})
+        return location_spread(model, fit.params, self.lots.use)
 
 
 def simulated(key: Array, lots: Lots, plan: Plan, units: Array, replications: int) -> Estimates:

@@ -9,15 +9,17 @@ from jax import Array
 
 from altjax._experiment.segments import Segments
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
+from altjax._models.quantiles import log_survival
 from altjax._numerics.quadrature import tanh_sinh
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.status import Check, InputError, finite, verify
+from altjax._runtime.types import Number
 
 
-def _convert(terms: Any, *names: str) -> None:
-    assign(terms, **{name: scalar(getattr(terms, name), name) for name in names})
+def _keep(terms: Any, **numbers: Any) -> None:
+    assign(terms, **{name: scalar(value, name) for name, value in numbers.items()})
     verify(terms._checks())
 
 
@@ -43,8 +45,12 @@ class Risks:
     rejectable: Any
     consumer: Any
 
-    def __post_init__(self) -> None:
-        _convert(self, "acceptable", "producer", "rejectable", "consumer")
+    def __init__(
+        self, acceptable: Number, producer: Number, rejectable: Number, consumer: Number
+    ) -> None:
+        _keep(
+            self, acceptable=acceptable, producer=producer, rejectable=rejectable, consumer=consumer
+        )
 
     def _checks(self) -> Iterator[Check]:
         for name, value in vars(self).items():
@@ -70,29 +76,28 @@ class Warranty:
     """
 
     cost: Any
-    free_until: Any = None
-    prorata_until: Any = None
+    free_until: Any
+    prorata_until: Any
 
-    def __post_init__(self) -> None:
-        if self.free_until is None and self.prorata_until is None:
+    def __init__(
+        self, cost: Number, free_until: Number | None = None, prorata_until: Number | None = None
+    ) -> None:
+        if free_until is None and prorata_until is None:
             raise InputError("A warranty needs free_until, prorata_until or both.")
-        assign(self, free_until=0.0 if self.free_until is None else self.free_until)
-        if self.prorata_until is None:
-            assign(self, prorata_until=self.free_until)
-        _convert(self, "cost", "free_until", "prorata_until")
+        free_until = 0.0 if free_until is None else free_until
+        prorata_until = free_until if prorata_until is None else prorata_until
+        _keep(self, cost=cost, free_until=free_until, prorata_until=prorata_until)
 
     def _checks(self) -> Iterator[Check]:
         yield from _not_negative(self, "cost", "free_until", "prorata_until")
         yield self.free_until <= self.prorata_until, "prorata_until cannot come before free_until."
 
-    def _expected(self, model: AbstractModel, params: Params, use: Segments) -> Array:
+    def _expected(self, model: AbstractModel, params: Values, use: Segments) -> Array:
         """By parts, the cost times the mean fraction failed over the pro-rata period."""
         nodes, weights = tanh_sinh(400)
         times = self.free_until + (self.prorata_until - self.free_until) * nodes
-        log_survival = jax.vmap(lambda time: model._log_survival_from_zero(params, time, use))(
-            times
-        )
-        return -self.cost * jnp.sum(weights * jnp.expm1(log_survival))
+        surviving = jax.vmap(lambda time: log_survival(model, params, time, use))(times)
+        return -self.cost * jnp.sum(weights * jnp.expm1(surviving))
 
 
 @pytree
@@ -108,15 +113,23 @@ class Costs:
     """
 
     lot_size: Any
-    unit: Any = 0.0
-    time: Any = 0.0
-    rejection: Any = 0.0
-    warranty: Warranty | None = None
+    unit: Any
+    time: Any
+    rejection: Any
+    warranty: Warranty | None
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.warranty, Warranty | None):
+    def __init__(
+        self,
+        lot_size: Number,
+        unit: Number = 0.0,
+        time: Number = 0.0,
+        rejection: Number = 0.0,
+        warranty: Warranty | None = None,
+    ) -> None:
+        if not isinstance(warranty, Warranty | None):
             raise InputError("warranty must be an aj.Warranty.")
-        _convert(self, "lot_size", "unit", "time", "rejection")
+        assign(self, warranty=warranty)
+        _keep(self, lot_size=lot_size, unit=unit, time=time, rejection=rejection)
 
     def _checks(self) -> Iterator[Check]:
         size = self.lot_size
@@ -127,7 +140,7 @@ class Costs:
         yield from _not_negative(self, "unit", "time", "rejection")
         yield from () if self.warranty is None else self.warranty._checks()
 
-    def _per_item(self, model: AbstractModel, params: Params, use: Segments) -> Array:
+    def _per_item(self, model: AbstractModel, params: Values, use: Segments) -> Array:
         """The expected warranty cost of one unit sold."""
         return (
             jnp.float64(0) if self.warranty is None else self.warranty._expected(model, params, use)

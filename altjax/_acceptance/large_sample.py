@@ -13,7 +13,10 @@ from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import as_profile
 from altjax._experiment.segments import Segments
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.capabilities import Can
+from altjax._models.law_checks import domain_checks
+from altjax._models.parameters import Values
+from altjax._models.quantiles import location_spread, quantile
 from altjax._models.targets import AbstractTarget, describe_stress
 from altjax._numerics.special import normal_quantile
 from altjax._runtime.pytree import pytree
@@ -27,8 +30,8 @@ class Statistic(AbstractTarget):
     k: Any
     stress: Any
 
-    def __call__(self, model: AbstractModel, params: Params) -> Array:
-        location, spread = model._location_spread(params, as_profile(self.stress)._segments())
+    def __call__(self, model: AbstractModel, params: Values) -> Array:
+        location, spread = location_spread(model, params, as_profile(self.stress)._segments())
         return location - self.k * spread
 
     def _label(self, model: AbstractModel) -> str:
@@ -40,7 +43,7 @@ class Lots:
     """Lots of a product. One with the fraction p nonconforming has the limit at its p quantile."""
 
     model: AbstractModel
-    params: Params
+    params: Values
     use_stress: Any
     risks: Risks
     costs: Costs | None
@@ -50,11 +53,11 @@ class Lots:
         return as_profile(self.use_stress)._segments()
 
     def log_limit(self, p: Any) -> Array:
-        return jnp.log(jnp.vectorize(lambda p: self.model._quantile(self.params, p, self.use))(p))
+        return jnp.log(jnp.vectorize(lambda p: quantile(self.model, self.params, p, self.use))(p))
 
     def _agreed(self) -> tuple[Array, Array, Array]:
         """The standardised limits of good and bad lots, the risks' normal quantiles, and sigma."""
-        location, spread = self.model._location_spread(self.params, self.use)
+        location, spread = location_spread(self.model, self.params, self.use)
         risks = self.risks
         limits = self.log_limit(jnp.stack([risks.acceptable, risks.rejectable]))
         normal = normal_quantile(jnp.stack([risks.producer, 1 - risks.consumer]))
@@ -87,19 +90,20 @@ class Lots:
         model, params = self.model, self.params
         yield from self.risks._checks()
         yield from () if self.costs is None else self.costs._checks()
-        yield from model._param_checks(params)
-        yield from model._domain_checks(params, self.use, 0.0)
-        if model._built_in and self.use.is_constant:
+        yield from model._parameters.checks(params)
+        yield from domain_checks(model, params, self.use, 0.0)
+        if Can.LOCATION_SCALE in model._shortcuts.can and self.use.is_constant:
             return
 
         def form(working: Array) -> Array:
-            moved = model._from_working(working, model.parameter_names)
+            moved = model._parameters.from_working(working, model.parameter_names)
             fractions = jnp.array([0.002, 0.05, 0.3, 0.6, 0.95])
-            logs = jnp.log(jax.vmap(lambda p: model._quantile(moved, p, self.use))(fractions))
+            logs = jnp.log(jax.vmap(lambda p: quantile(model, moved, p, self.use))(fractions))
             return (logs - logs[0]) / (logs[-1] - logs[0])
 
         yield (
-            jnp.abs(jax.jacfwd(form)(model._to_working(params, model.parameter_names))) < 1e-6,
+            jnp.abs(jax.jacfwd(form)(model._parameters.to_working(params, model.parameter_names)))
+            < 1e-6,
             "Acceptance sampling needs log life at use stress to be location-scale, but a "
             "parameter of this model changes its form. Build its value into the model.",
         )

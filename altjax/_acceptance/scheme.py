@@ -9,29 +9,30 @@ from jax import Array
 
 from altjax._acceptance import calibration
 from altjax._acceptance.large_sample import Lots, Statistic
+from altjax._acceptance.plan_and_size import Choice, choose
 from altjax._design.criteria import COptimal
 from altjax._design.evaluate import assess
 from altjax._design.failures_and_durations import duration, failing_by_group
-from altjax._design.optimum import plan_rows, why_unsolved
+from altjax._design.optimum import Solved, plan_rows, why_unsolved
 from altjax._design.search.solver import Problem
 from altjax._design.units import exchange
 from altjax._experiment.plan import Plan
 from altjax._inference.fit import Fit
+from altjax._models.parameters import Values
 from altjax._models.targets import describe_stress
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import floats, scalar
 from altjax._runtime.pytree import pytree, replace, same, static
-from altjax._runtime.results import Outcome, Table, Tabular, cell
+from altjax._runtime.results import Table, Tabular, cell
 from altjax._runtime.status import (
     InputError,
     Status,
-    fail,
     finite,
     first_problem,
-    has_failed,
     nan_unless,
     verify,
 )
+from altjax._runtime.types import Number, Numbers
 
 # Bounds on a far quantile need many more failures than a fit does before theory holds.
 _FEW_FAILURES = 100
@@ -44,7 +45,7 @@ class Decision(Tabular):
     A test without a finite estimate rejects the lot, with NaN for both figures.
     """
 
-    accept: Any
+    accept: Array
     statistic: Array
     margin: Array
     _missing_units: Any = 0
@@ -65,7 +66,7 @@ class Decision(Tabular):
 
 
 @pytree
-class Scheme(Outcome):
+class Scheme(Solved):
     """How many units of a lot to test, how, and what result accepts the lot.
 
     Attributes:
@@ -110,9 +111,9 @@ class Scheme(Outcome):
                 f"The lot is too small: the risks need {int(self._needed)} units, but lot_size is "
                 f"{int(lots.costs.lot_size)}. Relax the risks, or wait for more failures."
             )
-        return why_unsolved(self._problem, self.status, self._unmet, None)
+        return why_unsolved(self._problem, self._outcome, self._unmet, None)
 
-    def acceptance_probability(self, p: Any) -> Array:
+    def acceptance_probability(self, p: Numbers) -> Array:
         """The chance of accepting a lot with the fraction `p` nonconforming, which may be an array.
 
         It is by large-sample theory, or by simulation once the scheme is calibrated.
@@ -123,7 +124,7 @@ class Scheme(Outcome):
             self._lots, p, self.k, self.n, self.variance, self._simulated
         )
 
-    def decide(self, fit: Fit, lower_limit: Any) -> Decision:
+    def decide(self, fit: Fit, lower_limit: Number) -> Decision:
         """Sentence a lot from the fit to its test. A unit conforms if it outlives `lower_limit`."""
         if not isinstance(fit, Fit):
             raise InputError("decide takes the result of aj.fit(model, data, throw=False).")
@@ -159,16 +160,16 @@ class Scheme(Outcome):
             key, self._lots, self.plan, units_of, int(self.n), replications
         )
         goal = replace(self._problem.goal, criterion=COptimal(Statistic(k, self._lots.use_stress)))
-        return make_scheme(
-            *(self._lots, replace(self._problem, goal=goal), self._joint, self.plan),
-            *(k, jnp.float64(n), assess(goal, self.plan)[0], self._status, self._unmet),
-            simulated=found,
-            units=units_of(n),
-        )
+        problem, variance = replace(self._problem, goal=goal), assess(goal, self.plan)[0]
+        choice = Choice(problem, self.plan, k, jnp.float64(n), variance, self._status, self._unmet)
+        return _scheme(self._lots, self._joint, choice, found)
 
-    def _require_solved(self) -> None:
-        if has_failed(self._status):
-            fail(self._status, self.message)
+    def _again(self, params: Values) -> "Scheme":
+        return designed(replace(self._lots, params=params), self._problem, self._joint)
+
+    def _figures(self) -> dict[str, Any]:
+        cost = {} if self.expected_cost is None else {"cost": float(self.expected_cost)}
+        return {"value": float(self.variance), "n": int(self.n), **cost}
 
     def _table(self) -> Table:
         lots, rows = self._lots, plan_rows(self._problem.goal, self.plan)
@@ -202,32 +203,25 @@ class Scheme(Outcome):
         return Table.from_rows(f"Acceptance scheme: {lots.model._label()}", rows, notes)
 
 
-def make_scheme(
-    lots: Lots,
-    problem: Problem,
-    joint: bool,
-    plan: Plan,
-    k: Array,
-    n: Array,
-    variance: Array,
-    status: Array,
-    unmet: Array,
-    simulated: Any = None,
-    units: Array | None = None,
-) -> Scheme:
-    units = _units(problem, plan, n) if units is None else units
+def designed(lots: Lots, problem: Problem, joint: bool) -> Scheme:
+    return _scheme(lots, joint, choose(lots, problem, joint), None)
+
+
+def _scheme(lots: Lots, joint: bool, choice: Choice, simulated: Any) -> Scheme:
+    problem, plan, k, n, variance, status, unmet = choice
+    units = _units(problem, plan, n)
     figures = _figures(lots, plan, k, n, variance, units, status, simulated)
     figures |= {"_status": status, "_unmet": unmet, "_needed": n}
     return Scheme(**figures, _lots=lots, _problem=problem, _simulated=simulated, _joint=joint)
 
 
-@compiled()
+@compiled
 def _units(problem: Problem, plan: Plan, n: Array) -> Array:
     """The best rounding of the shares, as near to the constraints as whole units come."""
     return exchange(problem, plan, n, keep_shares=True)[0]
 
 
-@compiled()
+@compiled
 def _figures(
     lots: Lots,
     plan: Plan,
@@ -256,7 +250,7 @@ def _figures(
     return nan_unless(solved, figures)
 
 
-@compiled()
+@compiled
 def _acceptance_probability(
     lots: Lots, p: Any, k: Array, n: Array, variance: Array, simulated: Any
 ) -> Array:
@@ -267,7 +261,7 @@ def _acceptance_probability(
     return jnp.where((p == 0) | (p == 1), 1 - p + 0 * k, chance)
 
 
-@compiled()
+@compiled
 def _decide(statistic: Statistic, model: Any, params: Any, limit: Array) -> Decision:
     def of_one_fit(model: Any, params: Any) -> Array:
         return statistic(model, params)

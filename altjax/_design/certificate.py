@@ -10,17 +10,22 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from altjax._design.constraints import Region
+from altjax._design.criteria import Criterion
 from altjax._design.evaluate import assessed
-from altjax._design.goal import Goal, make_goal
-from altjax._design.information import ACCURATE
+from altjax._design.goal import Goal, Models, PlanningValues, Previous, make_goal
 from altjax._experiment.free import by_stress
 from altjax._experiment.plan import Plan, require_plan
 from altjax._experiment.profiles import Constant
+from altjax._experiment.segments import Level, Stress
+from altjax._models.failure_nodes import ACCURATE
+from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import pytree, replace, stack, static
 from altjax._runtime.results import Table, Tabular, cell
 from altjax._runtime.status import InputError, is_traced
 from altjax._runtime.sweep import sweep
+from altjax._runtime.types import Fixed, Number, Numbers
 
 _GRID_POINTS = {1: 801, 2: 81, 3: 21, 4: 11}
 
@@ -37,10 +42,10 @@ class Certificate(Tabular):
         plan: The plan.
     """
 
-    efficiency: Any
-    best_stress: Any
-    stress: Any
-    sensitivity: Any
+    efficiency: float
+    best_stress: Stress
+    stress: Stress
+    sensitivity: np.ndarray
     plan: Plan
     _label: str = static()
 
@@ -51,17 +56,17 @@ class Certificate(Tabular):
 
 
 def certificate(
-    model: Any,
-    params: Any,
+    model: Models,
+    params: PlanningValues,
     plan: Plan,
-    criterion: Any,
-    low: Any,
-    high: Any,
+    criterion: Criterion,
+    low: Level,
+    high: Level,
     *,
-    region: Callable[[Any], Any] | None = None,
-    fixed: Any = (),
-    previous: Any = None,
-    n: Any = None,
+    region: Callable[[Stress], Numbers] | None = None,
+    fixed: Fixed = (),
+    previous: Previous = None,
+    n: Number | None = None,
 ) -> Certificate:
     """Bound a constant-stress plan's efficiency against every plan from stress `low` to `high`.
 
@@ -87,11 +92,10 @@ def certificate(
     def as_stress(points: np.ndarray) -> Any:
         return jax.tree.unflatten(structure, np.moveaxis(points, -1, 0))
 
-    def slack(point: Array) -> Array:
-        stress = jax.tree.unflatten(structure, list(point))
-        return jnp.float64(1.0) if region is None else jnp.min(jnp.asarray(region(stress), float))
+    edge = None if region is None else Region(region)
 
-    slack_and_slope = jax.jit(jax.vmap(jax.value_and_grad(slack)))
+    def slack_and_slope(points: np.ndarray) -> tuple[Array, Array]:
+        return _margins(edge, points, structure=structure)
 
     def curve(points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, len(lows))
@@ -124,6 +128,17 @@ def certificate(
     return Certificate(bound, as_stress(where), as_stress(grid), values, plan, goal.label())
 
 
+@compiled
+def _margins(region: Any, points: Any, *, structure: Any) -> tuple[Array, Array]:
+    """How far points lie within a region, and the gradient of that."""
+
+    def margin(point: Array) -> Array:
+        return jnp.min(region._margins(jax.tree.unflatten(structure, list(point))))
+
+    return jax.vmap(jax.value_and_grad(margin))(points)
+
+
+@compiled
 def _sensitivity(goal: Goal, plan: Plan, stress: Any) -> Array:
     """One plus the rate at which efficiency rises as units move to a stress."""
     profiles = (*plan.profiles, Constant(stress))

@@ -1,7 +1,5 @@
 """The generalized compound linear plan of Chandra and Khan (2015)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,15 +8,17 @@ from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Step
 from altjax._experiment.segments import held
 from altjax._models.base import AbstractModel, require_model
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
+from altjax._models.quantiles import own_scale, time_at
 from altjax._numerics.special import running_sum
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import floats, scalar
 from altjax._runtime.status import InputError, finite, verify
+from altjax._runtime.types import Number, Numbers, Params
 
 
 def compound_linear_plan(
-    model: AbstractModel, params: Params, levels: Any, use_stress: Any
+    model: AbstractModel, params: Params, levels: Numbers, use_stress: Number
 ) -> Plan:
     """An uncensored step plan that keeps every level in use, at a price that `efficiency` shows.
 
@@ -26,24 +26,24 @@ def compound_linear_plan(
     a new unit at that level takes to reach the cumulative hazard log((1 + 2 xi) / xi).
     """
     require_model(model)
-    params, levels = model._params(params), floats(levels, "levels")
-    if levels.ndim != 1 or len(levels) < 2:
+    params, stresses = model._parameters.read(params), floats(levels, "levels")
+    if stresses.ndim != 1 or len(stresses) < 2:
         raise InputError("levels must list two stresses or more.")
-    model._review(levels)
-    verify(model._param_checks(params))
-    times = _change_times(model, params, levels, scalar(use_stress, "use_stress"))
+    model._review(stresses)
+    verify(model._parameters.checks(params))
+    times = _change_times(model, params, stresses, scalar(use_stress, "use_stress"))
     verify([(finite(times), "levels must move steadily away from use_stress, and exclude it.")])
-    return Plan(Step(levels, change_times=times))
+    return Plan(Step(stresses, change_times=times))
 
 
-@compiled()
-def _change_times(model: AbstractModel, params: Params, levels: Array, use_stress: Array) -> Array:
-    scales = jax.vmap(lambda stress: model._own_scale(params, stress))(
+@compiled
+def _change_times(model: AbstractModel, params: Values, levels: Array, use_stress: Array) -> Array:
+    scales = jax.vmap(lambda stress: own_scale(model, params, stress))(
         jnp.append(use_stress, levels)
     )
     xi = (scales[1:-1] - scales[0]) / jnp.diff(scales[1:])
     hazards = jnp.log((1 + 2 * xi) / xi)
-    lengths = jax.vmap(lambda h, level: model._time_at(params, h, held(level)))(
+    lengths = jax.vmap(lambda h, level: time_at(model, params, h, held(level)))(
         hazards, levels[:-1]
     )
     return running_sum(jnp.where((xi > 0) & jnp.isfinite(xi), lengths, jnp.nan))

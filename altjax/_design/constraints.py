@@ -1,8 +1,8 @@
 """Constraints on a plan. Each gives slacks, of which none may be negative."""
 
 import abc
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,15 @@ from jax import Array
 from altjax._design.failures_and_durations import durations, failing_by_group, failing_by_step
 from altjax._experiment.censoring import Complete
 from altjax._experiment.plan import Plan
+from altjax._experiment.segments import Stress
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
-from altjax._models.targets import argument_count
+from altjax._models.parameters import Values
+from altjax._models.user_parts import user_function
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.status import Check, InputError, finite, verify
+from altjax._runtime.types import Number, Numbers
+from altjax._runtime.user_functions import UserFunction, argument_count
 
 
 class AbstractConstraint(abc.ABC):
@@ -24,7 +27,7 @@ class AbstractConstraint(abc.ABC):
     """Whether a slack of one is large. If not, the search finds its scale."""
 
     @abc.abstractmethod
-    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array: ...
+    def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array: ...
 
     def _checks(self) -> Iterator[Check]:
         yield from ()
@@ -33,8 +36,8 @@ class AbstractConstraint(abc.ABC):
 class _LeastShare(AbstractConstraint):
     share: Any
 
-    def _convert(self) -> None:
-        assign(self, share=scalar(self.share, "share"))
+    def __init__(self, share: Number) -> None:
+        assign(self, share=scalar(share, "share"))
         verify(self._checks())
 
     def _checks(self) -> Iterator[Check]:
@@ -53,14 +56,15 @@ class MinFailures(_LeastShare):
     """
 
     share: Any
-    each: str = static(default="group")
+    each: str = static()
 
-    def __post_init__(self) -> None:
-        if self.each not in ("group", "step"):
-            raise InputError(f'each must be "group" or "step", not {self.each!r}.')
-        self._convert()
+    def __init__(self, share: Number, each: Literal["group", "step"] = "group") -> None:
+        if each not in ("group", "step"):
+            raise InputError(f'each must be "group" or "step", not {each!r}.')
+        assign(self, each=each)
+        super().__init__(share)
 
-    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
+    def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array:
         if self.each == "group":
             return self._above(plan.allocation * failing_by_group(model, params, plan))
         groups = zip(plan.allocation, failing_by_step(model, params, plan), strict=True)
@@ -73,10 +77,10 @@ class MinAllocation(_LeastShare):
 
     share: Any
 
-    def __post_init__(self) -> None:
-        self._convert()
+    def __init__(self, share: Number) -> None:
+        super().__init__(share)
 
-    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
+    def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array:
         return self._above(jnp.asarray(plan.allocation))
 
 
@@ -86,14 +90,14 @@ class MaxDuration(AbstractConstraint):
 
     time: Any
 
-    def __post_init__(self) -> None:
-        assign(self, time=scalar(self.time, "time"))
+    def __init__(self, time: Number) -> None:
+        assign(self, time=scalar(time, "time"))
         verify(self._checks())
 
     def _checks(self) -> Iterator[Check]:
         yield (self.time > 0) & finite(self.time), "MaxDuration needs a positive, finite time."
 
-    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
+    def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array:
         if any(isinstance(scheme, Complete) for scheme in plan._schemes()):
             raise InputError("MaxDuration has no meaning without censoring: the test has no end.")
         return jnp.log(self.time / durations(model, params, plan))
@@ -103,37 +107,60 @@ class MaxDuration(AbstractConstraint):
 class Region(AbstractConstraint):
     """Every stress of the plan satisfies `function(stress) >= 0`: a box with a corner cut off."""
 
-    function: Callable[[Any], Any] = static()
+    _function: UserFunction
 
     _relative: ClassVar[bool] = False
 
-    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
+    def __init__(self, function: Callable[[Stress], Numbers]) -> None:
+        assign(self, _function=user_function(self, function))
+
+    @property
+    def function(self) -> Callable[[Stress], Numbers]:
+        """The function that was given."""
+        return self._function.function
+
+    def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array:
         corners = []
         for (whole, _), end in zip(plan._groups(), durations(model, params, plan), strict=True):
             profile = whole._segments()
             corners.append(profile.levels)
-            corners += [] if profile.rates is None else [profile.after(profile.spent(end))]
+            corners += [] if profile.rates is None else [profile.final_stresses(end)]
         stresses = jax.tree.map(lambda *levels: jnp.concatenate(levels), *corners)
-        return jax.vmap(lambda stress: jnp.asarray(self.function(stress), float))(stresses).ravel()
+        return jax.vmap(self._margins)(stresses).ravel()
+
+    def _margins(self, stress: Stress) -> Array:
+        return jnp.asarray(self._function(stress), float)
 
 
 @pytree
 class FunctionConstraint(AbstractConstraint):
     """The user's function of the plan, or of `(model, params, plan)`."""
 
-    function: Callable[..., Any] = static()
+    function: UserFunction
 
     _relative: ClassVar[bool] = False
 
-    def _slack(self, model: AbstractModel, params: Params, plan: Plan) -> Array:
-        arguments = (plan,) if argument_count(self.function) == 1 else (model, params, plan)
-        slack = jnp.asarray(self.function(*arguments))
-        if slack.dtype == bool:
-            raise InputError("A constraint returns a number that must be >= 0, not True or False.")
-        return slack.astype(float).ravel()
+    def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array:
+        return self.function.through(_function_slack, model, params, plan)
 
     def __repr__(self) -> str:
-        return getattr(self.function, "__name__", "a function")
+        return getattr(self.function.function, "__name__", "a function")
+
+
+def _function_slack(function: Any, model: AbstractModel, params: Values, plan: Plan) -> Array:
+    arguments = (plan,) if argument_count(function) == 1 else (model, params, plan)
+    slack = jnp.asarray(function(*arguments))
+    if slack.dtype == bool:
+        raise InputError("A constraint returns a number that must be >= 0, not True or False.")
+    return slack.astype(float).ravel()
+
+
+Constraint: TypeAlias = (
+    AbstractConstraint
+    | Callable[[Plan], Numbers]
+    | Callable[[AbstractModel, dict[str, Array], Plan], Numbers]
+)
+Constraints: TypeAlias = Constraint | Sequence[Constraint] | None
 
 
 def as_constraints(constraints: Any) -> tuple[AbstractConstraint, ...]:
@@ -145,7 +172,7 @@ def as_constraints(constraints: Any) -> tuple[AbstractConstraint, ...]:
                 "A constraint is MinFailures, MinAllocation, MaxDuration, Region, or a function "
                 "that must be >= 0, either of (plan) or of (model, params, plan)."
             )
-        return FunctionConstraint(item)
+        return FunctionConstraint(UserFunction(item))
 
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     return tuple(converted(item) for item in listed if item is not None)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,19 @@ from jax import Array
 
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
 from altjax._models.targets import (
     AbstractTarget,
     LogMeanLife,
     LogQuantile,
-    argument_count,
+    Target,
     as_target,
 )
 from altjax._numerics.linalg import generalised_inverse
 from altjax._runtime.pytree import assign, map_alike, pytree, static
 from altjax._runtime.status import InputError
+from altjax._runtime.types import Number
+from altjax._runtime.user_functions import UserFunction, argument_count, name_of
 
 Loss = Callable[[Array, Plan], Array]
 """A loss as a function of the information and its plan; inf if the plan cannot serve."""
@@ -35,7 +37,7 @@ class AbstractCriterion(abc.ABC):
     _logarithmic: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+    def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
         """For information about `names`. What does not depend on the plan is done here, once."""
 
     @abc.abstractmethod
@@ -65,11 +67,11 @@ class COptimal(AbstractCriterion):
 
     target: Any
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.target, list | tuple):
-            assign(self, target=as_target(self.target))
-        elif self.target:
-            assign(self, target=tuple(map(as_target, self.target)))
+    def __init__(self, target: Target | Sequence[Target]) -> None:
+        if not isinstance(target, list | tuple):
+            assign(self, target=as_target(target))
+        elif target:
+            assign(self, target=tuple(map(as_target, target)))
         else:
             raise InputError("COptimal needs at least one target.")
 
@@ -79,7 +81,7 @@ class COptimal(AbstractCriterion):
     def _of_log_life(self) -> bool:
         return all(isinstance(target, LogQuantile | LogMeanLife) for target in self._targets())
 
-    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+    def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
         def gradient(target: AbstractTarget) -> Array:
             value, slopes = jax.value_and_grad(lambda params: target(model, params))(dict(params))
             return jnp.where(jnp.isfinite(value), jnp.stack([slopes[k] for k in names]), jnp.nan)
@@ -108,7 +110,7 @@ class COptimal(AbstractCriterion):
 class DOptimal(AbstractCriterion):
     """The determinant of one unit's information, maximised."""
 
-    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+    def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
         return lambda information, _: -generalised_inverse(information)[1] / len(names)
 
     def _value(self, loss: Array, parameters: int) -> Array:
@@ -128,7 +130,7 @@ class DOptimal(AbstractCriterion):
 class AOptimal(AbstractCriterion):
     """The trace of the inverse of one unit's information, minimised."""
 
-    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+    def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
         def loss(information: Array, plan: Plan) -> Array:
             variances = jnp.diagonal(generalised_inverse(information)[0])
             return _log_variance(jnp.sum(variances), jnp.all(variances > 0))
@@ -143,18 +145,18 @@ class AOptimal(AbstractCriterion):
 class FunctionCriterion(AbstractCriterion):
     """The user's function of the information, or of `(model, params, plan)`. It may be negative."""
 
-    function: Callable[..., Any] = static()
+    function: UserFunction
+    of_matrix: bool = static()
 
     _logarithmic: ClassVar[bool] = False
 
-    def _loss(self, model: AbstractModel, params: Params, names: Sequence[str]) -> Loss:
+    def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
         def loss(information: Array, plan: Plan) -> Array:
-            of_matrix = argument_count(self.function) == 1
-            value = self.function(information) if of_matrix else self.function(model, params, plan)
+            value = self.function(*((information,) if self.of_matrix else (model, params, plan)))
             if jnp.size(value) != 1:
                 raise InputError(f"A criterion must return one number, not {jnp.shape(value)}.")
             value = jnp.asarray(value, jnp.float64).reshape(())
-            if not of_matrix:
+            if not self.of_matrix:
                 return jnp.where(jnp.isfinite(value), value, jnp.inf)
             # The inverse of a singular matrix is rounding noise of either sign, not a bargain.
             full_rank = generalised_inverse(jax.lax.stop_gradient(information))[1] > -jnp.inf
@@ -172,8 +174,16 @@ class FunctionCriterion(AbstractCriterion):
         return jnp.sum(weights * losses)
 
     def _label(self, model: AbstractModel) -> str:
-        name = getattr(self.function, "__name__", "<lambda>")
-        return "criterion" if name == "<lambda>" else name
+        return name_of(self.function, "criterion")
+
+
+Criterion: TypeAlias = (
+    AbstractCriterion
+    | Callable[[Array], Number]
+    | Callable[[AbstractModel, dict[str, Array], Plan], Number]
+)
+Variance: TypeAlias = COptimal | Target | Sequence[Target]
+"""What a variance is wanted of."""
 
 
 def as_criterion(criterion: Any) -> AbstractCriterion:
@@ -190,7 +200,7 @@ def as_criterion(criterion: Any) -> AbstractCriterion:
             "A criterion is COptimal(target), DOptimal(), AOptimal(), or a function to minimise, "
             "either of (information) or of (model, params, plan)."
         )
-    return FunctionCriterion(criterion)
+    return FunctionCriterion(UserFunction(criterion), argument_count(criterion) == 1)
 
 
 def variance_criterion(target: Any) -> COptimal:

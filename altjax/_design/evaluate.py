@@ -5,9 +5,11 @@ from typing import Any, NoReturn
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._design.goal import Goal, make_goal
-from altjax._design.information import ACCURATE, UNDEFINED
+from altjax._design.criteria import Criterion
+from altjax._design.goal import Goal, Models, PlanningValues, Previous, make_goal
+from altjax._design.information import UNDEFINED
 from altjax._experiment.plan import Plan, require_plan
+from altjax._models.failure_nodes import ACCURATE
 from altjax._runtime.compiling import compiled
 from altjax._runtime.status import (
     InputError,
@@ -20,17 +22,18 @@ from altjax._runtime.status import (
     holds,
     is_traced,
 )
+from altjax._runtime.types import Fixed, Number
 
 
 def evaluate(
-    model: Any,
-    params: Any,
+    model: Models,
+    params: PlanningValues,
     plan: Plan,
-    criterion: Any,
+    criterion: Criterion,
     *,
-    fixed: Any = (),
-    previous: Any = None,
-    n: Any = None,
+    fixed: Fixed = (),
+    previous: Previous = None,
+    n: Number | None = None,
     throw: bool = True,
 ) -> Array:
     """A criterion's value at a plan, differentiable in both the plan and the planning values.
@@ -57,7 +60,7 @@ def assessed(goal: Goal, plan: Plan, throw: bool = True) -> tuple[Array, Array]:
     return value, losses
 
 
-@compiled()
+@compiled
 def assess(goal: Goal, plan: Plan) -> tuple[Array, Array, Array]:
     valid = holds(goal.checks(plan))
 

@@ -11,28 +11,29 @@ from altjax._experiment.censoring import HORIZON, AbstractCensoring
 from altjax._experiment.plan import Plan
 from altjax._experiment.segments import NEVER, Segments
 from altjax._models.base import AbstractModel
-from altjax._models.nodes import failing_between, segment_hazards
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
+from altjax._models.quantiles import time_at
+from altjax._models.segment_hazards import failing_between, segment_hazards
 from altjax._numerics.special import shifted
 from altjax._runtime.compiling import compiled
 from altjax._runtime.pytree import map_alike
 
 
-def failing_by_step(model: AbstractModel, params: Params, plan: Plan) -> list[Array]:
+def failing_by_step(model: AbstractModel, params: Values, plan: Plan) -> list[Array]:
     """For each group, the share of its units that fails in each segment of its profile."""
 
     def shares(profile: Segments, scheme: AbstractCensoring) -> Array:
-        return failing_between(segment_hazards(model, params, profile, scheme._stop())[2])
+        return failing_between(segment_hazards(model, params, profile, scheme._stop()))
 
     return [shares(profile._segments(), scheme) for profile, scheme in plan._groups()]
 
 
-def failing_by_group(model: AbstractModel, params: Params, plan: Plan) -> Array:
+def failing_by_group(model: AbstractModel, params: Values, plan: Plan) -> Array:
     """The share of each group's own units that fails."""
     return jnp.stack([jnp.sum(shares) for shares in failing_by_step(model, params, plan)])
 
 
-def durations(model: AbstractModel, params: Params, plan: Plan, n: Any = np.inf) -> Array:
+def durations(model: AbstractModel, params: Values, plan: Plan, n: Any = np.inf) -> Array:
     """How long each group runs: its end time, or the quantile at the fraction awaited.
 
     The last of a group's units fails at a cumulative hazard near their harmonic number, which
@@ -44,39 +45,40 @@ def durations(model: AbstractModel, params: Params, plan: Plan, n: Any = np.inf)
         if (end := scheme._end()) is not None:
             return end
         last = np.euler_gamma + jnp.log(jnp.maximum(share * jnp.minimum(n, 1e300), 1.0) + 0.5)
-        return model._time_at(params, jnp.minimum(scheme._stop()[1], last), profile)
+        return time_at(model, params, jnp.minimum(scheme._stop()[1], last), profile)
 
     groups = zip(plan._groups(), plan.allocation, strict=True)
     return map_alike(duration, [(p._segments(), scheme, share) for (p, scheme), share in groups])
 
 
-def duration(model: AbstractModel, params: Params, plan: Plan, n: Any = np.inf) -> Array:
+def duration(model: AbstractModel, params: Values, plan: Plan, n: Any = np.inf) -> Array:
     """How long the slowest group that has units runs."""
     return jnp.max(jnp.where(plan.allocation > 0, durations(model, params, plan, n), 0.0))
 
 
-@compiled()
-def _outline(model: AbstractModel, params: Params, plan: Plan) -> list[dict[str, Any]]:
+@compiled
+def _outline(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str, Any]]:
     groups = []
     failing, lengths = failing_by_step(model, params, plan), durations(model, params, plan)
     for (whole, scheme), shares, length in zip(plan._groups(), failing, lengths, strict=True):
         profile, (end, limit) = whole._segments(), scheme._stop()
-        ends = profile.ends(jnp.where(limit < HORIZON, length, end))
+        stop = jnp.where(limit < HORIZON, length, end)
+        ends = profile.ends(stop)
         groups.append(
             {
                 "first": profile.levels,
-                "last": profile.after(ends - shifted(ends)),
+                "last": profile.final_stresses(stop),
                 "start": shifted(ends),
                 "end": ends,
                 "failing": shares,
-                "hazard": segment_hazards(model, params, profile, (end, HORIZON))[2],
+                "hazard": segment_hazards(model, params, profile, (end, HORIZON)),
                 "duration": length,
             }
         )
     return groups
 
 
-def used_steps(model: AbstractModel, params: Params, plan: Plan) -> list[dict[str, Any]]:
+def used_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str, Any]]:
     """A record of each segment in which units spend time, for tables and plots."""
     steps = []
     for index, group in enumerate(jax.device_get(_outline(model, params, plan))):

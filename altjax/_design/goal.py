@@ -1,7 +1,7 @@
 """What a plan is judged by: models, planning values, a criterion and what is known already."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,17 @@ from altjax._design.information import plan_information
 from altjax._design.uncertainty import AbstractUncertainty, WorstCase
 from altjax._experiment.plan import Plan
 from altjax._inference.fit import Fit, require_fit
-from altjax._inference.maximise import free_names
 from altjax._models.base import AbstractModel, require_model
-from altjax._models.parameters import Params
+from altjax._models.failure_nodes import Accuracy
+from altjax._models.parameters import Values
 from altjax._models.plan_checks import plan_checks
 from altjax._numerics.linalg import generalised_inverse
-from altjax._numerics.quadrature import Rule
 from altjax._runtime.precision import floats, require_x64, scalar
 from altjax._runtime.pytree import pytree, replace, same, static
 from altjax._runtime.status import Check, InputError, Status, finite, first_status
+from altjax._runtime.types import Numbers, Params
 
-Judge = Callable[[Plan, Rule], tuple[Array, Array]]
+Judge = Callable[[Plan, Accuracy], tuple[Array, Array]]
 """A plan's loss under each draw, and a status."""
 
 
@@ -35,7 +35,7 @@ class Goal:
     """
 
     models: tuple[AbstractModel, ...]
-    draws: tuple[Params, ...]
+    draws: tuple[Values, ...]
     weights: Any
     criterion: AbstractCriterion
     earlier: Any
@@ -48,15 +48,15 @@ class Goal:
 
     @property
     def parameters(self) -> int:
-        return len(free_names(self.model, self.fixed))
+        return len(self.model._parameters.free(self.fixed))
 
-    def centre(self) -> Params:
+    def centre(self) -> Values:
         """Typical planning values of the first model."""
         if self.weights is None:
             return self.draws[0]
         return {name: values.mean() for name, values in self.draws[0].items()}
 
-    def over_draws(self, function: Callable[[AbstractModel, Params], Any]) -> Any:
+    def over_draws(self, function: Callable[[AbstractModel, Values], Any]) -> Any:
         """`function(model, params)` for every draw, stacked."""
         if self.weights is None:
             return jax.tree.map(lambda value: value[None], function(self.model, self.draws[0]))
@@ -66,17 +66,17 @@ class Goal:
         ]
         return jax.tree.map(lambda *values: jnp.concatenate(values), *parts)
 
-    def local(self, model: AbstractModel, params: Params) -> "Goal":
+    def local(self, model: AbstractModel, params: Values) -> "Goal":
         return replace(self, models=(model,), draws=(params,), weights=None, worst_case=False)
 
     def judge(self) -> Judge:
-        def prepared(model: AbstractModel, params: Params) -> Judge:
-            names = free_names(model, self.fixed)
+        def prepared(model: AbstractModel, params: Values) -> Judge:
+            names = model._parameters.free(self.fixed)
             kept = np.flatnonzero(np.isin(model.parameter_names, names))
             loss_of = self.criterion._loss(model, params, names)
 
-            def loss(plan: Plan, rule: Rule) -> tuple[Array, Array]:
-                matrix, regular = plan_information(model, params, plan, rule)
+            def loss(plan: Plan, accuracy: Accuracy) -> tuple[Array, Array]:
+                matrix, regular = plan_information(model, params, plan, accuracy)
                 matrix = matrix if self.earlier is None else matrix + self.earlier
                 value = loss_of(matrix[np.ix_(kept, kept)] if self.fixed else matrix, plan)
                 status = first_status(
@@ -90,8 +90,10 @@ class Goal:
 
         single = prepared(self.model, self.draws[0]) if self.weights is None else None
 
-        def losses(plan: Plan, rule: Rule) -> tuple[Array, Array]:
-            values, status = self.over_draws(lambda *draw: (single or prepared(*draw))(plan, rule))
+        def losses(plan: Plan, accuracy: Accuracy) -> tuple[Array, Array]:
+            values, status = self.over_draws(
+                lambda *draw: (single or prepared(*draw))(plan, accuracy)
+            )
             return values, jnp.max(status)
 
         return losses
@@ -123,8 +125,10 @@ class Goal:
     def checks(self, plan: Plan | None) -> Iterator[Check]:
         messages: list[Any] = []
 
-        def of_draw(model: AbstractModel, params: Params) -> Array:
-            checks = [*(plan_checks(model, params, plan) if plan else model._param_checks(params))]
+        def of_draw(model: AbstractModel, params: Values) -> Array:
+            checks = [
+                *(plan_checks(model, params, plan) if plan else model._parameters.checks(params))
+            ]
             for target in self.criterion._targets():
                 checks += target._checks(model, params)
             messages[:] = [message for _, message in checks]
@@ -145,6 +149,14 @@ class Goal:
             return label
         kind = "least efficiency" if self.worst_case else "average"
         return f"{kind} over {len(self.weights)} draws of the {label}"
+
+
+Models: TypeAlias = AbstractModel | Sequence[AbstractModel]
+"""A model, or rival models."""
+
+PlanningValues: TypeAlias = Params | AbstractUncertainty
+Previous: TypeAlias = Fit | Numbers | None
+"""The fit, or the total information matrix, of a test already run."""
 
 
 def make_goal(
@@ -172,16 +184,16 @@ def make_goal(
     else:
         if isinstance(fixed, Mapping) and isinstance(params, Mapping):
             params = {**params, **fixed}
-        draws = (model._params(params),)
+        draws = (model._parameters.read(params),)
 
-    known = [each._known(own, fixed) for each, own in zip(models, draws, strict=True)]
+    known = [each._parameters.known(own, fixed) for each, own in zip(models, draws, strict=True)]
     if weights is not None:
         draws = tuple(
             {k: 0 * values + held.get(k, values) for k, values in own.items()}
             for own, held in zip(draws, known, strict=True)
         )
     names = (*known[0], *(previous._fixed if isinstance(previous, Fit) else ()))
-    if not all(free_names(each, names) for each in models):
+    if not all(each._parameters.free(names) for each in models):
         raise InputError("Every parameter is fixed: there is nothing left to plan for.")
     if previous is None and n is not None:
         raise InputError("n= goes with previous=. Otherwise the best shares do not depend on n.")

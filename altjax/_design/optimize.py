@@ -1,32 +1,38 @@
 """Optimal plans, and the efficiency of any plan against them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jax import Array
 
-from altjax._design.constraints import as_constraints
+from altjax._design.constraints import Constraints, as_constraints
+from altjax._design.criteria import Criterion
 from altjax._design.evaluate import assessed
-from altjax._design.goal import Goal, make_goal
+from altjax._design.goal import Goal, Models, PlanningValues, Previous, make_goal
 from altjax._design.optimum import Optimum, Shortest, solve
-from altjax._design.search.coordinates import require_template
+from altjax._design.search.coordinates import Template, require_template
 from altjax._design.search.solver import Problem, best_of_each_draw
 from altjax._experiment.free import frees
 from altjax._experiment.plan import Plan
 from altjax._runtime.precision import scalar, whole_number
 from altjax._runtime.status import InputError, fail, finite, has_failed, verify
+from altjax._runtime.types import Fixed, Number
+from altjax._runtime.user_functions import UserFunction
+
+if TYPE_CHECKING:
+    import optax
 
 
 def optimize(
-    model: Any,
-    params: Any,
-    template: Any,
-    criterion: Any,
-    constraints: Any = (),
-    optimizer: Any = None,
+    model: Models,
+    params: PlanningValues,
+    template: Template,
+    criterion: Criterion,
+    constraints: Constraints = (),
+    optimizer: "optax.GradientTransformation | None" = None,
     *,
-    fixed: Any = (),
-    previous: Any = None,
-    n: Any = None,
+    fixed: Fixed = (),
+    previous: Previous = None,
+    n: Number | None = None,
     starts: int | None = None,
     throw: bool = True,
 ) -> Optimum:
@@ -53,17 +59,17 @@ def optimize(
 
 
 def shortest_test(
-    model: Any,
-    params: Any,
-    template: Any,
-    criterion: Any,
-    value: Any,
-    constraints: Any = (),
-    optimizer: Any = None,
+    model: Models,
+    params: PlanningValues,
+    template: Template,
+    criterion: Criterion,
+    value: Number,
+    constraints: Constraints = (),
+    optimizer: "optax.GradientTransformation | None" = None,
     *,
-    fixed: Any = (),
-    previous: Any = None,
-    n: Any = None,
+    fixed: Fixed = (),
+    previous: Previous = None,
+    n: Number | None = None,
     starts: int | None = None,
     throw: bool = True,
 ) -> Optimum:
@@ -84,16 +90,16 @@ def shortest_test(
 
 
 def efficiency(
-    model: Any,
-    params: Any,
+    model: Models,
+    params: PlanningValues,
     plan: Plan,
-    reference: Any,
-    criterion: Any,
-    constraints: Any = (),
+    reference: Template,
+    criterion: Criterion,
+    constraints: Constraints = (),
     *,
-    fixed: Any = (),
-    previous: Any = None,
-    n: Any = None,
+    fixed: Fixed = (),
+    previous: Previous = None,
+    n: Number | None = None,
 ) -> Array:
     """The share of `plan`'s units with which `reference` would do as well.
 
@@ -124,7 +130,8 @@ def make_problem(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError("optimizer must be an optax transformation, such as optax.adam(0.02).")
     starts = None if starts is None else whole_number(starts, "starts")
-    return Problem(goal, template, as_constraints(constraints), optimizer, starts)
+    descent = None if optimizer is None else UserFunction(optimizer)
+    return Problem(goal, template, as_constraints(constraints), descent, starts)
 
 
 def _finished(problem: Problem, shortest: Shortest | None, throw: bool) -> Optimum:

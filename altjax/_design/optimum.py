@@ -1,5 +1,6 @@
 """An optimal plan as a result: what it says of itself, and why it failed if it did."""
 
+import abc
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,8 +22,9 @@ from altjax._design.search.solver import (
 from altjax._design.units import best_units
 from altjax._experiment.free import is_bare
 from altjax._experiment.plan import Plan
+from altjax._models.parameters import Values
 from altjax._runtime.compiling import compiled
-from altjax._runtime.pytree import pytree
+from altjax._runtime.pytree import pytree, replace
 from altjax._runtime.results import Outcome, Table, cell
 from altjax._runtime.status import Status, fail, first_problem, has_failed, is_traced
 
@@ -40,8 +42,27 @@ class Shortest(AbstractAim):
         return jnp.log(duration(goal.model, goal.centre(), plan)), slack[None]
 
 
+class Solved(Outcome):
+    """A result whose plan was chosen for a problem, which can be solved again."""
+
+    plan: Plan
+    _problem: Problem
+
+    @abc.abstractmethod
+    def _again(self, params: Values) -> "Solved":
+        """The same choice, at other planning values."""
+
+    @abc.abstractmethod
+    def _figures(self) -> dict[str, Any]:
+        """What to compare between such choices: the criterion's `value`, and any others."""
+
+    def _require_solved(self) -> None:
+        if has_failed(self._status):
+            fail(self._status, self.message)
+
+
 @pytree
-class Optimum(Outcome):
+class Optimum(Solved):
     """The best `plan` of a template, and the criterion's `value` there."""
 
     plan: Plan
@@ -51,13 +72,12 @@ class Optimum(Outcome):
     _problem: Problem
     _shortest: Shortest | None
 
-    def units(self, n: Any) -> Array:
+    def units(self, n: int | Array) -> Array:
         """The best whole number of units for each group, out of `n`, within the constraints.
 
         Shares that the template set are kept to within one unit.
         """
-        if has_failed(self._status):
-            fail(self._status, self.message)
+        self._require_solved()
         template = self._problem.template
         free = isinstance(template, Plan) and is_bare(template.allocation)
         return best_units(self._problem, self.plan, n, keep_shares=not free)
@@ -66,7 +86,14 @@ class Optimum(Outcome):
     def message(self) -> str:
         """What the status of a single result means, and what to do about it."""
         own = None if self._shortest is None else "the criterion's value that was asked for"
-        return why_unsolved(self._problem, self.status, self._unmet, own)
+        return why_unsolved(self._problem, self._outcome, self._unmet, own)
+
+    def _again(self, params: Values) -> "Optimum":
+        goal = self._problem.goal
+        return solve(replace(self._problem, goal=goal.local(goal.model, params)), self._shortest)
+
+    def _figures(self) -> dict[str, Any]:
+        return {"value": float(self.value)}
 
     def _table(self) -> Table:
         goal = self._problem.goal
@@ -111,7 +138,7 @@ def solve(problem: Problem, shortest: Shortest | None) -> Optimum:
     return Optimum(*_solve(problem, shortest), problem, shortest)
 
 
-@compiled()
+@compiled
 def _solve(problem: Problem, shortest: Shortest | None) -> tuple[Plan, Array, Array, Array]:
     goal = problem.goal
     if goal.worst_case:

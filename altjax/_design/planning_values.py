@@ -1,7 +1,6 @@
 """Planning values from guessed fractions failing."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +8,17 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
-from altjax._inference.maximise import free_names, maximise
-from altjax._inference.residuals import hazards_at
-from altjax._models.base import AbstractModel, require_model
+from altjax._experiment.profiles import Use
+from altjax._inference.maximise import maximise
+from altjax._inference.residuals import row_hazards
+from altjax._models.base import AbstractModel, require_model, reviewed_profile
 from altjax._runtime.precision import floats, require_x64
 from altjax._runtime.status import InputError, NoAnswerError, is_traced, nan_unless, verify
+from altjax._runtime.types import Number, Numbers
 
 
 def planning_values(
-    model: AbstractModel, time: Any, failing: Sequence[tuple[Any, Any]], **known: Any
+    model: AbstractModel, time: Numbers, failing: Sequence[tuple[Use, Number]], **known: Number
 ) -> dict[str, Array]:
     """The parameters under which guessed fractions fail by a time.
 
@@ -29,22 +30,22 @@ def planning_values(
     """
     require_x64()
     require_model(model)
-    known = model._params(known, "the known values", complete=False)
-    unknown = free_names(model, known)
+    given = model._parameters.read(known, "the known values", complete=False)
+    unknown = model._parameters.free(given)
     if len(failing) != len(unknown) or any(len(pair) != 2 for pair in failing):
         raise InputError(
             f"{len(unknown)} unknown parameters ({', '.join(unknown)}) need as many pairs of "
             f"(stress, fraction), not {len(failing)}. Give known parameters by name."
         )
     if not unknown:
-        return known
-    profiles = [model._profile(stress) for stress, _ in failing]
+        return given
+    profiles = [reviewed_profile(model, stress) for stress, _ in failing]
     fractions, times = floats([p for _, p in failing], "failing"), floats(time, "time")
     if times.shape not in ((), fractions.shape):
         raise InputError("time must be one number, or one for each pair of failing.")
     times = times + np.zeros(len(unknown))
     verify([((fractions > 0) & (fractions < 1), "Each fraction failing must lie between 0 and 1.")])
-    verify([(times > 0, "time must be positive."), *model._param_checks(known)])
+    verify([(times > 0, "time must be positive."), *model._parameters.checks(given)])
 
     # The fit to a large test in which exactly these fractions fail matches them.
     data = LifeData.from_intervals(
@@ -54,8 +55,9 @@ def planning_values(
         group=np.tile(np.arange(len(times)), 2),
         weight=1e3 / jnp.concatenate([1 - fractions, fractions]),
     )
-    found = maximise(model, data, {}, known)
-    hazards = hazards_at(model, found.params, data, jnp.concatenate([times, times]))[: len(times)]
+    data = data._batched()
+    found = maximise(model, data, {}, given)
+    hazards = row_hazards(model, found.params, data, jnp.concatenate([times, times]))[: len(times)]
     matched = jnp.all(jnp.abs(jax.lax.stop_gradient(hazards / jnp.log1p(-fractions)) + 1) < 1e-6)
     if not is_traced(matched) and not matched:
         raise NoAnswerError(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from altjax._design.criteria import variance_criterion
+from altjax._design.criteria import Variance, variance_criterion
 from altjax._design.evaluate import assessed
 from altjax._design.failures_and_durations import used_steps
 from altjax._design.goal import make_goal
@@ -18,13 +18,14 @@ from altjax._inference.intervals import level_check
 from altjax._inference.simulate import sized
 from altjax._inference.study import simulation_study
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
 from altjax._models.plan_checks import review_plan
 from altjax._numerics.quadrature import tanh_sinh
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import pytree, static
 from altjax._runtime.results import Table, Tabular, cell
 from altjax._runtime.status import InputError, is_traced, verify
+from altjax._runtime.types import Fixed, Number, Params, Units
 
 FEW_FAILURES = 20
 """Expected failures in a whole test below which large-sample theory is doubtful."""
@@ -44,12 +45,12 @@ class Report(Tabular):
         warnings: Reasons to doubt large-sample theory.
     """
 
-    units: Any
-    expected_failures: Any
-    chance_of_none: Any
-    duration: Any
-    stderr: Any
-    precision: Any
+    units: np.ndarray
+    expected_failures: np.ndarray
+    chance_of_none: np.ndarray
+    duration: float
+    stderr: float
+    precision: float
     warnings: tuple[str, ...] = static()
     _shown_table: Table = static()
 
@@ -61,11 +62,11 @@ def report(
     model: AbstractModel,
     params: Params,
     plan: Plan,
-    target: Any,
-    n: Any,
+    target: Variance,
+    n: Units,
     *,
-    level: Any = 0.95,
-    fixed: Any = (),
+    level: Number = 0.95,
+    fixed: Fixed = (),
 ) -> Report:
     """Units, failures, duration and precision of a plan with `n` units, or a list by group."""
     from scipy.special import ndtri
@@ -121,7 +122,7 @@ def _failures(hazards: np.ndarray, units: int, awaited: int) -> dict[str, float]
 
 
 def _expected_duration(
-    model: AbstractModel, params: Params, plan: Plan, group: Any, units: int
+    model: AbstractModel, params: Values, plan: Plan, group: Any, units: int
 ) -> float:
     """The mean of the last awaited failure's time, cut off at the group's end."""
     from scipy.special import betainc, betaincinv
@@ -156,13 +157,13 @@ def compare_plans(
     model: AbstractModel,
     params: Params,
     plans: Mapping[str, Plan] | Sequence[Plan],
-    target: Any,
+    target: Variance,
     n: int,
     *,
     key: Array | None = None,
     replications: int = 1000,
-    level: Any = 0.95,
-    fixed: Sequence[str] = (),
+    level: Number = 0.95,
+    fixed: Fixed = (),
 ) -> Table:
     """Plans side by side with `n` units each. With a `key`, each is also simulated and fitted."""
     named = plans if isinstance(plans, Mapping) else {f"plan {i}": p for i, p in enumerate(plans)}

@@ -1,36 +1,31 @@
 """How an optimal plan answers to wrong planning values."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from altjax._acceptance.design import design
-from altjax._acceptance.scheme import Scheme
 from altjax._design.evaluate import assess
-from altjax._design.optimum import Optimum, solve
+from altjax._design.optimum import Solved
 from altjax._runtime.precision import floats
-from altjax._runtime.pytree import replace
 from altjax._runtime.results import Table, flat_columns
-from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced
+from altjax._runtime.status import InputError, Status, is_traced
 
 _PAPERS_CHANGES = (0.01, -0.01, 0.02, -0.02, 0.03, -0.03, 0.04, -0.04, 0.05, -0.05)
 
 
-def sensitivity(result: Optimum | Scheme, changes: Sequence[float] = _PAPERS_CHANGES) -> Table:
+def sensitivity(result: Solved, changes: Sequence[float] = _PAPERS_CHANGES) -> Table:
     """Solve again with the planning values moved by each relative change: together, then singly.
 
     A row gives the new optimum's value, its percentage `deviation` from the chosen one, the new
     plan's numbers and, for a scheme, n and cost. `efficiency` is what the chosen plan keeps if
     the moved values are the truth.
     """
-    if not isinstance(result, Optimum | Scheme) or is_traced(result) or result._batch_shape():
+    if not isinstance(result, Solved) or is_traced(result) or result._batch_shape():
         raise InputError(
             "sensitivity takes one result of optimize, shortest_test or acceptance_plan."
         )
-    if has_failed(result._status):
-        fail(result._status, result.message)
+    result._require_solved()
     if result._problem.goal.weights is not None:
         raise InputError("A robust plan has no single planning values to move: use aj.efficiency.")
     names = result._problem.goal.model.parameter_names
@@ -40,22 +35,18 @@ def sensitivity(result: Optimum | Scheme, changes: Sequence[float] = _PAPERS_CHA
     solved = [_moved(result, moved, change) for _, moved, change in cases]
 
     rows = []
-    for (label, _, change), (again, value) in zip(cases, solved, strict=True):
-        goal = again._problem.goal
-        row = {"moved": label, "percent": 100 * change, "value": value}
-        row["deviation"] = 100 * abs(value / solved[0][1] - 1)
+    for (label, _, change), again in zip(cases, solved, strict=True):
+        goal, figures = again._problem.goal, again._figures()
+        row = {"moved": label, "percent": 100 * change, "value": figures["value"]}
+        row["deviation"] = 100 * abs(figures["value"] / solved[0]._figures()["value"] - 1)
         kept = goal.efficiency(assess(goal, result.plan)[1], assess(goal, again.plan)[1])
-        row["efficiency"] = float(kept)
-        if isinstance(again, Scheme):
-            row["n"] = int(again.n)
-            row |= {} if again.expected_cost is None else {"cost": float(again.expected_cost)}
-        rows.append(row)
-    plans = jax.tree.map(lambda *leaves: np.stack(leaves), *(again.plan for again, _ in solved))
+        rows.append(row | {"efficiency": float(kept)} | figures)
+    plans = jax.tree.map(lambda *leaves: np.stack(leaves), *(again.plan for again in solved))
     varied = {k: v for k, v in flat_columns(plans, (len(rows),)).items() if len(set(v[v == v])) > 1}
     notes = [f"value is the {result._problem.goal.label()}; deviation is its change in percent."]
     notes += [
         f"{row['moved']} {row['percent']:+g}%: {again.message}"
-        for row, (again, _) in zip(rows, solved, strict=True)
+        for row, again in zip(rows, solved, strict=True)
         if again.status != Status.SUCCESS
     ]
     return Table(
@@ -63,11 +54,6 @@ def sensitivity(result: Optimum | Scheme, changes: Sequence[float] = _PAPERS_CHA
     )
 
 
-def _moved(result: Optimum | Scheme, names: Sequence[str], change: float) -> tuple[Any, float]:
-    problem, goal = result._problem, result._problem.goal
-    params = {k: np.asarray(v * (1 + change * (k in names))) for k, v in goal.draws[0].items()}
-    if isinstance(result, Scheme):
-        scheme = design(replace(result._lots, params=params), problem, result._joint)
-        return scheme, float(scheme.variance)
-    best = solve(replace(problem, goal=goal.local(goal.model, params)), result._shortest)
-    return best, float(best.value)
+def _moved(result: Solved, names: Sequence[str], change: float) -> Solved:
+    values = result._problem.goal.draws[0].items()
+    return result._again({k: np.asarray(v * (1 + change * (k in names))) for k, v in values})

@@ -1,28 +1,31 @@
 """Planning values that are not known well: draws to average over, or to guard against."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
 from altjax._runtime.precision import floats
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.status import InputError, is_traced
+from altjax._runtime.types import Numbers
+
+Draws: TypeAlias = Mapping[str, Numbers] | Sequence["Draws"]
 
 
 class AbstractUncertainty:
     draws: Any
 
-    def _convert(self) -> None:
-        if not isinstance(self.draws, Mapping | list | tuple) or not self.draws:
+    def __init__(self, draws: Draws) -> None:
+        if not isinstance(draws, Mapping | list | tuple) or not draws:
             raise InputError("draws must be a dict of arrays, or a list of dicts of parameters.")
-        assign(self, draws=_as_floats(self.draws))
+        assign(self, draws=_as_floats(draws))
 
-    def _for(self, models: tuple[AbstractModel, ...], rivals: bool) -> tuple[Params, ...]:
+    def _for(self, models: tuple[AbstractModel, ...], rivals: bool) -> tuple[Values, ...]:
         """Each model's draws as a dict of equally long vectors."""
         if not rivals:
             return (_vectors(models[0], self.draws),)
@@ -44,12 +47,11 @@ class Average(AbstractUncertainty):
     """
 
     draws: Any
-    weights: Any = None
+    weights: Any
 
-    def __post_init__(self) -> None:
-        self._convert()
-        if self.weights is not None:
-            assign(self, weights=floats(self.weights, "weights"))
+    def __init__(self, draws: Draws, weights: Numbers | None = None) -> None:
+        super().__init__(draws)
+        assign(self, weights=None if weights is None else floats(weights, "weights"))
 
 
 @pytree
@@ -62,8 +64,8 @@ class WorstCase(AbstractUncertainty):
 
     draws: Any
 
-    def __post_init__(self) -> None:
-        self._convert()
+    def __init__(self, draws: Draws) -> None:
+        super().__init__(draws)
 
 
 def _as_floats(draws: Any) -> Any:
@@ -74,12 +76,12 @@ def _as_floats(draws: Any) -> Any:
     return tuple(map(_as_floats, draws))
 
 
-def _vectors(model: AbstractModel, draws: Any) -> Params:
+def _vectors(model: AbstractModel, draws: Any) -> Values:
     xp: Any = jnp if is_traced(draws) else np
     if not isinstance(draws, Mapping):
         parts = [_vectors(model, draw) for draw in draws]
         return jax.tree.map(lambda *vectors: xp.concatenate(vectors), *parts)
-    draws = model._params(draws, "draws", many=True)
+    draws = model._parameters.read(draws, "draws", many=True)
     shapes = {values.shape for values in draws.values()} - {()} or {(1,)}
     if len(shapes) > 1 or len(shape := shapes.pop()) > 1 or not shape[0]:
         raise InputError(

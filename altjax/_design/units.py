@@ -9,29 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._design.criteria import variance_criterion
+from altjax._design.criteria import Criterion, Variance, variance_criterion
 from altjax._design.evaluate import assessed
-from altjax._design.goal import make_goal
-from altjax._design.information import ACCURATE
+from altjax._design.goal import Models, PlanningValues, make_goal
 from altjax._design.search.solver import Problem, best_of_each_draw
 from altjax._experiment.plan import Plan, rounded_units
 from altjax._inference.intervals import level_check
+from altjax._models.failure_nodes import ACCURATE
 from altjax._numerics.special import normal_quantile
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import scalar, whole_number
 from altjax._runtime.pytree import replace
+from altjax._runtime.sharding import while_loop
 from altjax._runtime.status import InputError, NoAnswerError, is_traced, verify
+from altjax._runtime.types import Fixed, Number
 
 
 def whole_units(
-    model: Any,
-    params: Any,
+    model: Models,
+    params: PlanningValues,
     plan: Plan,
-    criterion: Any,
-    n: Any,
+    criterion: Criterion,
+    n: int | Array,
     *,
     keep_shares: bool = True,
-    fixed: Any = (),
+    fixed: Fixed = (),
 ) -> Array:
     """The whole number of units for each group, out of `n`, at which the criterion is best.
 
@@ -44,16 +46,16 @@ def whole_units(
 
 
 def sample_size(
-    model: Any,
-    params: Any,
+    model: Models,
+    params: PlanningValues,
     plan: Plan,
-    target: Any,
+    target: Variance,
     *,
-    precision: Any = None,
-    stderr: Any = None,
-    level: Any = 0.95,
-    fixed: Any = (),
-) -> Any:
+    precision: Number | None = None,
+    stderr: Number | None = None,
+    level: Number = 0.95,
+    fixed: Fixed = (),
+) -> int | Array:
     """The least n at which a plan estimates a target well enough, by large-sample theory.
 
     Give the `stderr` that the target may have or, for a log life, the `precision` factor: the
@@ -95,7 +97,7 @@ def _moves(groups: int) -> np.ndarray:
     return moves[np.argsort(np.abs(moves).sum(axis=1), kind="stable")]
 
 
-@compiled("keep_shares")
+@compiled
 def exchange(problem: Problem, plan: Plan, n: Any, *, keep_shares: bool) -> tuple[Array, Array]:
     """From plain rounding, move units between groups for as long as that helps."""
     problem, plan = jax.lax.stop_gradient((problem, plan))
@@ -121,4 +123,4 @@ def exchange(problem: Problem, plan: Plan, n: Any, *, keep_shares: bool) -> tupl
         return trials[choice], least == 0, choice > 0
 
     first = rounded_units(plan.allocation, n), jnp.array(False), jnp.array(True)
-    return jax.lax.while_loop(lambda state: state[2], improve, first)[:2]
+    return while_loop(lambda state: state[2], improve, first)[:2]

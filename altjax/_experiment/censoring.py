@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.free import number, numbers, order_checks, span
+from altjax._experiment.free import Setting, Settings, number, numbers, order_checks, span
 from altjax._experiment.segments import NEVER
 from altjax._runtime import limits
 from altjax._runtime.pytree import assign, pytree
@@ -23,6 +23,9 @@ class AbstractCensoring(abc.ABC):
 
     _ordered: ClassVar[str | None] = None
     """The field that holds rising times."""
+
+    _stops_at_hazard: ClassVar[bool] = False
+    """Whether the cumulative hazard of `_stop` is a true end, and not just the horizon."""
 
     def _end(self) -> Any:
         """The time at which the test stops, if it is set beforehand."""
@@ -68,8 +71,8 @@ class TypeI(AbstractCensoring):
 
     time: Any
 
-    def __post_init__(self) -> None:
-        assign(self, time=number(self.time, "time"))
+    def __init__(self, time: Setting) -> None:
+        assign(self, time=number(time, "time"))
         verify(self._checks())
 
     def _end(self) -> Any:
@@ -92,8 +95,10 @@ class TypeII(AbstractCensoring):
 
     fraction: Any
 
-    def __post_init__(self) -> None:
-        assign(self, fraction=number(self.fraction, "fraction"))
+    _stops_at_hazard: ClassVar[bool] = True
+
+    def __init__(self, fraction: Setting) -> None:
+        assign(self, fraction=number(fraction, "fraction"))
         verify(self._checks())
 
     def _stop(self) -> tuple[Any, Any]:
@@ -123,8 +128,8 @@ class Inspections(AbstractCensoring):
 
     _ordered: ClassVar[str] = "times"
 
-    def __post_init__(self) -> None:
-        assign(self, times=numbers(self.times, "times"))
+    def __init__(self, times: Settings) -> None:
+        assign(self, times=numbers(times, "times"))
         if len(self.times) == 0:
             raise InputError("Inspections needs at least one time.")
         limits.enforce(len(self.times), limits.STEPS, "inspections", "TypeI is their limit.")
@@ -148,6 +153,10 @@ class Inspections(AbstractCensoring):
 
 Censoring: TypeAlias = AbstractCensoring | Sequence[AbstractCensoring | None] | None
 """One scheme, or one for each group. Without any, all units run to failure."""
+
+
+Cuts: TypeAlias = Sequence[tuple[AbstractCensoring, Any]]
+"""Censoring schemes, each with the rows that it cuts."""
 
 
 def as_censoring(censoring: Any, groups: int | None) -> Any:

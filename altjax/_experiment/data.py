@@ -3,20 +3,22 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from altjax._experiment.censoring import Censoring, as_censoring
 from altjax._experiment.free import by_stress, frees
 from altjax._experiment.plan import require_same_stresses
-from altjax._experiment.segments import AbstractProfile, Segments, held, stacked
+from altjax._experiment.profile_table import ProfileTable
+from altjax._experiment.rows import AbstractData
+from altjax._experiment.segments import AbstractProfile
 from altjax._io.columns import Cells, Roles, frame_cells, group_indices, life_arguments
 from altjax._io.status_codes import failure_flags
 from altjax._runtime import limits
 from altjax._runtime.precision import floats
-from altjax._runtime.pytree import assign, pytree, replace, take
-from altjax._runtime.results import Table, Tabular
+from altjax._runtime.pytree import assign, pytree
+from altjax._runtime.results import Table
 from altjax._runtime.status import Check, InputError, finite, first_problem, is_traced, verify
 from altjax._runtime.types import Column, Frame, Numbers
 
@@ -36,7 +38,7 @@ def _row(index: int) -> str:
 
 
 @pytree
-class LifeData(Tabular):
+class LifeData(AbstractData):
     """Failure and survival times, a row for each unit or for `count` identical units.
 
     Args:
@@ -200,20 +202,17 @@ class LifeData(Tabular):
         )
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> np.ndarray | Array:
         """The last time at which each unit was known to work: the same as `time`."""
         return self.time
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> np.ndarray | Array:
         """The first time at which each unit was known to have failed; inf for a survivor."""
         if self._upper is not None:
             return self._upper
         where: Any = jnp.where if is_traced(self) else np.where
         return where(self.failed, self.time, np.inf)
-
-    def __len__(self) -> int:
-        return self.time.shape[-1]
 
     def _checks(self, row: Callable[[int], str] = _row) -> Iterator[Check]:
         def rule(ok: Any, name: str, values: Any, demand: str) -> Check:
@@ -234,56 +233,29 @@ class LifeData(Tabular):
         if (weight := self.weight) is not None:
             yield rule((weight >= 0) & finite(weight), "weight", weight, "finite and not negative")
         for listed in (self.stress, self.censoring):
-            if isinstance(listed, tuple) and (group := self.group) is not None:
+            if isinstance(listed, tuple | ProfileTable) and (group := self.group) is not None:
                 known = (group >= 0) & (group < len(listed))
                 yield rule(known, "group", group, f"from 0 to {len(listed) - 1}")
         for profile in self._profiles():
             yield from profile._checks()
-        if not self._profiles():
+        if isinstance(self.stress, ProfileTable):
+            yield from self.stress.checks()
+        elif not self._profiles():
             for name, levels in _named(self.stress).items():
                 yield rule(finite(levels), name, levels, "finite")
 
-    def _profiles(self) -> tuple[AbstractProfile, ...]:
-        """The distinct profiles; none if stress is given row by row."""
-        if isinstance(self.stress, AbstractProfile):
-            return (self.stress,)
-        return self.stress if isinstance(self.stress, tuple) else ()
-
-    def _levels(self) -> list[Any]:
-        return [profile._levels() for profile in self._profiles()] or [self.stress]
-
-    def _weights(self) -> Any:
-        return self.count if self.weight is None else self.count * self.weight
-
-    def _map(self, function: Callable[..., Any], *columns: Any) -> Any:
-        """`function(profile, *entries)` for every row, with the profile as `Segments`."""
-        return map_rows(function, self.stress, self.group, *columns)
-
-    def _take(self, rows: Any) -> "LifeData":
-        """Some rows, by NumPy indexing."""
-        names = ["time", "failed", "count", "group", "weight", "_upper"]
-        names += [] if self._profiles() else ["stress"]
-        columns = {name: getattr(self, name) for name in names}
-        return replace(self, **jax.tree.map(lambda column: np.asarray(column)[rows], columns))
-
-    def _padded(self) -> "LifeData":
-        """The rows that matter to a fit, filled out to a round number so that sizes share code."""
-        data = replace(self, censoring=None, group=self.group if self._profiles()[1:] else None)
-        if is_traced(data):
-            return data
-        rows = np.flatnonzero(np.asarray(self.count) != 0)
-        if not len(rows):
-            return data
-        spare = padded_length(len(rows)) - len(rows)
-        data = data._take(np.append(rows, np.full(spare, rows[0])))
-        data.count[len(rows) :] = 0
-        return data
-
-    def _batch_shape(self) -> tuple[int, ...]:
-        return self.time.shape[:-1]
+    def _typical_times(self) -> Any:
+        """One positive time for each row: the middle of an interval."""
+        if self._upper is None:
+            return self.time
+        times = jnp.where(self.failed, (self.time + self._upper) / 2, self.time)
+        return jnp.where(times > 0, times, jnp.max(times))
 
     def _summary(self) -> dict[str, Any]:
         return {"units": self.count.sum(-1), "failures": (self.count * self.failed).sum(-1)}
+
+    def _described(self) -> str:
+        return f"{super()._described()}, {self._summary()['failures']:.0f} failed"
 
     def _table(self) -> Table:
         if self._upper is None:
@@ -295,37 +267,8 @@ class LifeData(Tabular):
         for name, values in (stresses | {"group": self.group, "weight": self.weight}).items():
             if values is not None:
                 columns[f"stress {name}" if name in columns else name] = values
-        totals = self._summary()
-        title = f"Life data: {totals['units']:.0f} units, {totals['failures']:.0f} failed"
         notes = [f"Group {group}: {profile}" for group, profile in enumerate(self._profiles())]
-        return Table(title, columns, notes)
-
-
-def padded_length(rows: int) -> int:
-    """A power of two from 128 up; for long data, the next eighth of one."""
-    octave = max(128, 1 << (rows - 1).bit_length())
-    return rows + -rows % (octave if octave <= 16384 else octave // 8)
-
-
-def map_rows(function: Callable[..., Any], stress: Any, group: Any, *columns: Any) -> Any:
-    """`function(profile, *entries)` for every row, under stress in any form that `LifeData` has."""
-    if isinstance(stress, tuple) and len(stress) == 1:
-        stress = stress[0]
-    if isinstance(stress, AbstractProfile):
-        shared = stress._segments()
-        return jax.vmap(lambda *entries: function(shared, *entries))(*columns)
-    own: Segments
-    own = take(stacked(stress), group) if isinstance(stress, tuple) else jax.vmap(held)(stress)
-    return jax.vmap(function)(own, *columns)
-
-
-def require_data(data: Any) -> None:
-    if not isinstance(data, LifeData):
-        raise InputError(
-            f"Expected LifeData, not {type(data).__name__}. For a frame use LifeData.from_frame."
-        )
-    if data._batch_shape():
-        raise InputError("This is a batch of data sets: map over it with aj.sweep or jax.vmap.")
+        return Table(f"Life data: {self._described()}", columns, notes)
 
 
 def _named(stress: Any) -> dict[str, Any]:

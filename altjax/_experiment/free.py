@@ -1,7 +1,7 @@
 """The numbers of a plan, any of which may be left free for the optimiser."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from altjax._runtime.precision import floats, scalar
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.status import Check, InputError, finite, is_traced, verify
+from altjax._runtime.types import Number, Numbers
 
 
 @pytree
@@ -19,20 +20,27 @@ class Free:
     Bare `Free()` stands for a whole `allocation` or all `change_times`, or for one entry of either.
     """
 
-    low: Any = None
-    high: Any = None
+    low: Any
+    high: Any
 
-    def __post_init__(self) -> None:
-        if (self.low is None) != (self.high is None):
+    def __init__(self, low: Number | None = None, high: Number | None = None) -> None:
+        if (low is None) != (high is None):
             raise InputError("Free needs both bounds, Free(low, high), or neither.")
-        if self.low is not None:
-            assign(self, low=scalar(self.low, "low"), high=scalar(self.high, "high"))
+        assign(self, low=None, high=None)
+        if low is not None:
+            assign(self, low=scalar(low, "low"), high=scalar(high, "high"))
             verify(self._checks())
 
     def _checks(self) -> Iterator[Check]:
         if self.low is not None:
             yield finite(self.low) & finite(self.high), "Free needs finite bounds."
             yield self.low <= self.high, lambda _: f"{self} has low above high: swap them."
+
+
+Setting: TypeAlias = Number | Free
+"""A number of a plan, or its range in a template."""
+
+Settings: TypeAlias = Numbers | Free | Sequence[Setting]
 
 
 def is_free(value: Any) -> bool:
@@ -92,5 +100,8 @@ def order_checks(times: Any, name: str) -> Iterator[Check]:
     if not is_bare(times):
         low, high = span(times)
         yield (low >= 0) & finite(high), f"{name} must be finite and not negative."
-        later = np.tri(len(low), dtype=bool).T
-        yield (low[:, None] <= high[None, :]) | ~later, f"{name} are out of order: they must rise."
+        if low is high:
+            rising = low[:-1] <= low[1:]
+        else:
+            rising = (low[:, None] <= high[None, :]) | np.tri(len(low), k=-1, dtype=bool)
+        yield rising, f"{name} are out of order: they must rise."

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.censoring import AbstractCensoring, as_censoring, per_group
-from altjax._experiment.free import frees, is_bare, numbers, span
+from altjax._experiment.censoring import AbstractCensoring, Censoring, as_censoring, per_group
+from altjax._experiment.free import Settings, frees, is_bare, numbers, span
 from altjax._experiment.segments import AbstractProfile
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.status import Check, InputError, verify
@@ -26,27 +26,33 @@ class Plan:
     """
 
     profiles: Any
-    allocation: Any = None
-    censoring: Any = None
+    allocation: Any
+    censoring: Any
 
-    def __post_init__(self) -> None:
-        listed = isinstance(self.profiles, list | tuple)
-        profiles = tuple(self.profiles) if listed else (self.profiles,)
+    def __init__(
+        self,
+        profiles: AbstractProfile | Sequence[AbstractProfile],
+        allocation: Settings | None = None,
+        censoring: Censoring = None,
+    ) -> None:
+        listed: Any = profiles if isinstance(profiles, list | tuple) else [profiles]
+        profiles = tuple(listed)
         if not profiles or not all(isinstance(item, AbstractProfile) for item in profiles):
             raise InputError(
                 "A plan needs a profile, or a list of them. Several stresses go inside one, as in "
                 'Constant({"temp": 85, "volts": 5}) or Ramp({"volts": 0.1}, start={"temp": 85}).'
             )
         groups = len(profiles)
-        if isinstance(self.allocation, AbstractCensoring):
+        if isinstance(allocation, AbstractCensoring):
             raise InputError("Pass the censoring by name: Plan(profiles, censoring=...).")
-        shares = np.full(groups, 1 / groups) if self.allocation is None else self.allocation
-        allocation = numbers(shares, "allocation", bare=True)
-        if not is_bare(allocation) and len(allocation) != groups:
-            raise InputError(f"allocation has {len(allocation)} shares for {groups} groups.")
+        shares: Any = np.full(groups, 1 / groups) if allocation is None else allocation
+        shares = numbers(shares, "allocation", bare=True)
+        if not is_bare(shares) and len(shares) != groups:
+            raise InputError(f"allocation has {len(shares)} shares for {groups} groups.")
         require_same_stresses(profiles)
-        censoring = as_censoring(self.censoring, groups)
-        assign(self, profiles=profiles, allocation=allocation, censoring=censoring)
+        assign(
+            self, profiles=profiles, allocation=shares, censoring=as_censoring(censoring, groups)
+        )
         verify(self._checks())
 
     def _schemes(self) -> Sequence[AbstractCensoring]:

@@ -1,13 +1,14 @@
 """Stress profiles. With several stresses, each level or rate is a dict by stress name."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from altjax._experiment.free import (
+    Setting,
+    Settings,
     by_stress,
     is_bare,
     is_free,
@@ -16,10 +17,21 @@ from altjax._experiment.free import (
     order_checks,
     span,
 )
-from altjax._experiment.segments import NEVER, AbstractProfile, Segments, Stress, held
+from altjax._experiment.segments import NEVER, AbstractProfile, Level, Segments, Stress, held
 from altjax._runtime import limits
+from altjax._runtime.precision import namespace
 from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.status import Check, InputError, finite, is_traced, verify
+from altjax._runtime.types import Numbers
+
+LevelSetting: TypeAlias = Setting | Mapping[str, Setting]
+LevelSettings: TypeAlias = Settings | Mapping[str, Settings] | Sequence[Mapping[str, Setting]]
+
+Use: TypeAlias = Level | AbstractProfile
+"""A constant stress, or a profile."""
+
+Uses: TypeAlias = Numbers | Mapping[str, Numbers] | AbstractProfile
+"""The same, or an array of constant stresses."""
 
 
 @pytree
@@ -28,8 +40,8 @@ class Constant(AbstractProfile):
 
     level: Any
 
-    def __post_init__(self) -> None:
-        assign(self, level=by_stress(number, self.level, "level"))
+    def __init__(self, level: LevelSetting) -> None:
+        assign(self, level=by_stress(number, level, "level"))
         verify(self._checks())
 
     def _segments(self) -> Segments:
@@ -47,14 +59,14 @@ class Step(AbstractProfile):
     """`levels[i]` until `change_times[i]`, then the next level. A step may be empty or go down."""
 
     levels: Any
-    change_times: Any = ()
+    change_times: Any
 
     _ordered: ClassVar[str] = "change_times"
     _ends_with_test: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        levels, count = _level_lists(self.levels)
-        times = numbers(self.change_times, "change_times", bare=True)
+    def __init__(self, levels: LevelSettings, change_times: Settings = ()) -> None:
+        levels, count = _level_lists(levels)
+        times = numbers(change_times, "change_times", bare=True)
         if not is_bare(times) and len(times) != count - 1:
             raise InputError(
                 f"{count} levels need {count - 1} change_times, not {len(times)}. "
@@ -64,7 +76,7 @@ class Step(AbstractProfile):
         verify(self._checks())
 
     def _segments(self) -> Segments:
-        return Segments(jnp.append(0.0, self.change_times), self.levels)
+        return Segments(namespace(self).append(0.0, self.change_times), self.levels)
 
     def _levels(self) -> Stress:
         return self.levels
@@ -90,8 +102,10 @@ class Ramp(AbstractProfile):
     limit: Any
     _limited: bool = static()
 
-    def __init__(self, rate: Any, start: Any = 0.0, limit: Any = np.inf) -> None:
-        given = {"rate": rate, "start": start, "limit": limit}
+    def __init__(
+        self, rate: LevelSetting, start: LevelSetting = 0.0, limit: LevelSetting = np.inf
+    ) -> None:
+        given: dict[str, Any] = {"rate": rate, "start": start, "limit": limit}
         dicts = [value for value in given.values() if isinstance(value, Mapping)]
         names = dict.fromkeys(name for value in dicts for name in value)
         if names and not isinstance(rate, Mapping):
@@ -109,21 +123,22 @@ class Ramp(AbstractProfile):
     def _segments(self) -> Segments:
         if not self._limited:
             return Segments(np.zeros(1), held(self.start).levels, held(self.rate).levels)
+        xp = namespace(self)
 
         def reached(rate: Any, start: Any, limit: Any) -> Any:
-            ever = jnp.isfinite(limit) & (rate != 0)
-            climb = jnp.where(ever, limit, start) - start
-            return jnp.where(ever, climb / jnp.where(ever, rate, 1.0), NEVER)
+            ever = xp.isfinite(limit) & (rate != 0)
+            climb = xp.where(ever, limit, start) - start
+            return xp.where(ever, climb / xp.where(ever, rate, 1.0), NEVER)
 
         stops = jax.tree.map(reached, self.rate, self.start, self.limit)
-        starts = jnp.append(0.0, jnp.sort(jnp.stack(jax.tree.leaves(stops))))
+        starts = xp.append(0.0, xp.sort(xp.stack(jax.tree.leaves(stops))))
         # A segment that never starts needs only a harmless level.
-        entered = jnp.where(starts < NEVER, starts, 1.0)
+        entered = xp.where(starts < NEVER, starts, 1.0)
         levels = jax.tree.map(
-            lambda rate, start, stop: start + rate * jnp.where(entered < stop, entered, stop),
+            lambda rate, start, stop: start + rate * xp.where(entered < stop, entered, stop),
             *(self.rate, self.start, stops),
         )
-        rates = jax.tree.map(lambda rate, stop: jnp.where(starts < stop, rate, 0), self.rate, stops)
+        rates = jax.tree.map(lambda rate, stop: xp.where(starts < stop, rate, 0), self.rate, stops)
         return Segments(starts, levels, rates)
 
     def _levels(self) -> Stress:
@@ -151,20 +166,20 @@ class PiecewiseLinear(AbstractProfile):
 
     _ordered: ClassVar[str] = "times"
 
-    def __post_init__(self) -> None:
-        levels, count = _level_lists(self.levels)
-        times = numbers(self.times, "times")
-        if len(times) != count:
-            raise InputError(f"PiecewiseLinear has {len(times)} times for {count} levels.")
-        assign(self, times=times, levels=levels)
+    def __init__(self, times: Settings, levels: LevelSettings) -> None:
+        levels, count = _level_lists(levels)
+        assign(self, times=numbers(times, "times"), levels=levels)
+        if len(self.times) != count:
+            raise InputError(f"PiecewiseLinear has {len(self.times)} times for {count} levels.")
         verify(self._checks())
 
     def _segments(self) -> Segments:
-        gaps = jnp.diff(self.times)
+        xp = namespace(self)
+        gaps = xp.diff(self.times)
 
         def rates(levels: Any) -> Any:
-            slopes = jnp.diff(levels) / jnp.where(gaps > 0, gaps, 1.0)
-            return jnp.append(jnp.where(gaps > 0, slopes, 0.0), 0.0)
+            slopes = xp.diff(levels) / xp.where(gaps > 0, gaps, 1.0)
+            return xp.append(xp.where(gaps > 0, slopes, 0.0), 0.0)
 
         return Segments(self.times, self.levels, jax.tree.map(rates, self.levels))
 

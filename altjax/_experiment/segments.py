@@ -1,8 +1,12 @@
-"""The one form to which every profile reduces: consecutive flat or sloping segments."""
+"""The one form to which every profile reduces: consecutive flat or sloping segments.
+
+Whatever does not depend on the time asked for is computed for all segments at once. Under `vmap`
+that part is shared, so that rows of data cost rows plus segments, not their product.
+"""
 
 import abc
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +14,31 @@ import numpy as np
 from jax import Array
 
 from altjax._numerics.quadrature import tanh_sinh
-from altjax._runtime.pytree import pytree, replace, stack
+from altjax._numerics.special import running_sum, shifted
+from altjax._runtime.precision import namespace
+from altjax._runtime.pytree import pytree, replace, static
+from altjax._runtime.sharding import while_loop
 from altjax._runtime.status import Check
+from altjax._runtime.types import Number, Numbers
 
-Stress = Any
-"""A number, or a dict of numbers by stress name."""
+Level: TypeAlias = Number | Mapping[str, Number]
+"""A stress as the user gives it: a number, or a dict of numbers by stress name."""
+
+Stress: TypeAlias = Any
+"""A `Level` as arrays."""
 
 NEVER = 1e100
 """A time that is not reached. It is finite, so that derivatives at it are zero and not NaN."""
 
-_ALONG_A_SLOPE = tanh_sinh(80, left=4.0)
+SlopeRule: TypeAlias = tuple[int, float, float]
+"""The arguments of the tanh-sinh rule for integrals along a sloping segment."""
+
+FULL_SLOPE_RULE: SlopeRule = (80, 4.0, 3.0)
+
 # Moves a ramp that starts at zero stress off the point where a power law is undefined.
 _INSTANT = 1e-100
+# Up to so many segments are told apart by comparisons, which fuse, and not by searching.
+_FEW = 48
 
 
 class AbstractProfile(abc.ABC):
@@ -47,35 +64,63 @@ class AbstractProfile(abc.ABC):
         """The time before which a test under this profile cannot end."""
         return np.float64(0.0)
 
-    def stress(self, time: Any) -> Stress:
+    def _at(self, time: Array) -> "Moment":
+        return self._segments().at(time)
+
+    def stress(self, time: Numbers) -> Stress:
         """The stress at a time. At a change time it is still the earlier level."""
-        return _over_times(self._segments()._stress, time)
+        return _over_times(lambda time: self._at(time).stress, time)
 
-    def integrate(self, function: Callable[[Stress], Array], time: Any) -> Array:
+    def integrate(self, function: Callable[[Stress], Array], time: Numbers) -> Array:
         """The integral of `function(stress(u))` over u from 0 to `time`."""
-        segments = self._segments()
-        return _over_times(lambda time: segments._integrate(function, time), time)
+        return _over_times(lambda time: self._at(time).integrate(function), time)
 
 
-def _over_times(function: Callable[[Array], Any], time: Any) -> Any:
-    time = jnp.asarray(time, jnp.float64)
-    for _ in range(time.ndim):
+def _over_times(function: Callable[[Array], Any], times: Any) -> Any:
+    if not isinstance(times, Array) or times.dtype != jnp.float64:
+        times = jnp.asarray(times, jnp.float64)
+    for _ in range(times.ndim):
         function = jax.vmap(function)
-    return function(time)
+    return function(times)
+
+
+class Segment(NamedTuple):
+    """From `start`, stress is `level + rate * elapsed`. A flat segment has no `rate`."""
+
+    start: Any
+    level: Stress
+    rate: Stress
+
+    def after(self, elapsed: Any) -> Stress:
+        if self.rate is None:
+            return self.level
+        return jax.tree.map(
+            lambda level, rate: level + rate * (elapsed + _INSTANT), self.level, self.rate
+        )
+
+    def values(self, function: Callable[[Array, Stress], Array], elapsed: Array) -> Array:
+        """`function(time, stress)` at each of some elapsed times."""
+        return jax.vmap(lambda x: function(self.start + x + _INSTANT, self.after(x)))(elapsed)
 
 
 @pytree
 class Segments(AbstractProfile):
-    """From `starts[i]`, stress is `levels[i] + rates[i] * elapsed`. Flat ones have no `rates`.
+    """The segments of a profile, as arrays. Flat ones have no `rates`.
 
-    A profile with `pin` set stays in that segment from its very start. Quadrature needs this to
-    see an empty step at its own level.
+    Several profiles may lie end to end: then `spans` holds, for each segment, the first and the
+    last of its profile, and `member` is any segment of the profile that is meant.
+
+    `pin` is a time and the segment that is in force then, since time alone cannot point at an empty
+    step.
     """
 
     starts: Any
     levels: Stress
     rates: Stress = None
+    spans: Any = None
+    member: Any = None
     pin: Any = None
+    rule: SlopeRule = static(default=FULL_SLOPE_RULE)
 
     def __len__(self) -> int:
         return self.starts.shape[-1]
@@ -90,74 +135,174 @@ class Segments(AbstractProfile):
     def is_constant(self) -> bool:
         return len(self) == 1 and self.rates is None
 
-    def index(self, time: Array) -> Array:
-        """The segment in force at a time."""
-        if self.pin is None:
-            return jnp.sum(self.starts[1:] < time)
-        return jnp.minimum(jnp.sum(self.starts[1:] <= time), self.pin)
+    @property
+    def is_short(self) -> bool:
+        return len(self) <= _FEW
 
-    def spent(self, time: Array) -> Array:
-        """The time spent in each segment up to `time`."""
+    @property
+    def each(self) -> Segment:
+        return Segment(self.starts, self.levels, self.rates)
+
+    def at(self, time: Array) -> "Moment":
+        index = self.locate(self.starts, time)
+        if self.pin is not None:
+            index = jnp.where(time == self.pin[0], self.pin[1], index)
+        return Moment(self, time, index)
+
+    def locate(self, rising: Array, value: Array) -> Array:
+        """The last segment whose entry of `rising` lies below `value`, or else the first."""
+        if self.spans is None and self.is_short:
+            return jnp.sum(rising[1:] < value)
+        rising, value = jax.lax.stop_gradient((jnp.asarray(rising), value))
+
+        def halve(bounds: tuple[Any, Any]) -> tuple[Any, Any]:
+            middle = (bounds[0] + bounds[1] + 1) >> 1
+            below = rising[middle] < value
+            return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle - 1)
+
+        whole = np.array([0, len(self) - 1])
+        first, last = whole if self.spans is None else jnp.asarray(self.spans)[self.member]
+        return while_loop(lambda bounds: bounds[0] < bounds[1], halve, (first, last))[0]
+
+    def pick(self, columns: Any, index: Array) -> Any:
+        """One segment's entry of every array in a pytree."""
         if len(self) == 1:
-            return jnp.reshape(time, 1)
-        place = np.arange(len(self)) - self.index(time)
-        following = jnp.concatenate([self.starts[1:], self.starts[-1:]])
-        return jnp.where(place > 0, 0.0, jnp.where(place == 0, time, following) - self.starts)
+            return jax.tree.map(lambda column: column[0], columns)
+        if not self.is_short:
+            return jax.tree.map(lambda column: jnp.asarray(column)[index], columns)
+        chosen = np.arange(len(self)) == index
+        return jax.tree.map(lambda column: jnp.sum(jnp.where(chosen, column, 0)), columns)
+
+    def lengths(self) -> Array:
+        """Zero for a segment that has no end."""
+        following = jnp.concatenate([self.starts[1:], jnp.full(1, NEVER)])
+        closed = following < NEVER
+        if self.spans is not None:
+            closed &= self.spans[:, 1] > np.arange(len(self))
+        return jnp.where(closed, following - self.starts, 0.0)
+
+    def before(self, amounts: Array) -> Array:
+        """For each segment, the sum of an amount over the earlier ones of its profile."""
+        if self.spans is None:
+            return shifted(running_sum(amounts))
+
+        def joined(left: Any, right: Any) -> Any:
+            return jnp.where(right[1], right[0], left[0] + right[0]), left[1] | right[1]
+
+        first = jnp.asarray(self.spans[:, 0] == np.arange(len(self)))
+        return jax.lax.associative_scan(joined, (jnp.where(first, 0, shifted(amounts)), first))[0]
+
+    def everywhere(self, holds: Array) -> Array:
+        """Whether something holds of every segment of the profile that is meant."""
+        if self.spans is None:
+            return jnp.all(holds)
+        faults = jnp.append(0, jnp.cumsum(~holds))
+        first, last = jnp.asarray(self.spans)[self.member]
+        return faults[last + 1] == faults[first]
 
     def ends(self, end: Array) -> Array:
         """When each segment stops in a test that ends at `end`."""
         changes = self.starts[1:]
         return jnp.append(jnp.where(changes <= end, changes, end), end)
 
-    def after(self, elapsed: Any) -> Stress:
-        """Each segment's stress, `elapsed` after its start."""
-        if self.rates is None:
-            return self.levels
-        return jax.tree.map(
-            lambda level, rate: level + rate * (elapsed + _INSTANT), self.levels, self.rates
-        )
+    def final_stresses(self, end: Array) -> Stress:
+        """Each segment's stress at that time."""
+        ends = self.ends(end)
+        return self.each.after(ends - shifted(ends))
 
-    def _stress(self, time: Array) -> Stress:
-        stresses = self.after(time - self.starts)
-        if len(self) == 1:
-            return jax.tree.map(lambda stress: stress[0], stresses)
-        current = np.arange(len(self)) == self.index(time)
-        return jax.tree.map(lambda stress: jnp.sum(jnp.where(current, stress, 0.0)), stresses)
 
-    def _integrate(self, function: Callable[[Stress], Array], time: Array) -> Array:
-        if self.rates is None:
-            return jnp.sum(jax.vmap(function)(self.levels) * self.spent(time))
-        return self.quadrature(lambda _, stress: function(stress), time)
+class Grid(NamedTuple):
+    """Rising nodes in one segment, at all of which one running sum gives an integral.
 
-    def quadrature(self, function: Callable[[Array, Stress], Array], time: Array) -> Array:
-        """The integral of `function(u, stress(u))` over u from 0 to `time`."""
-        spent = self.spent(time)
+    `first` is the time elapsed at the first node. `points` and `weights` are a rule on each gap
+    between nodes. Of one node, `passed` marks the gaps before it, and `time` is when it comes.
+    """
 
-        def at(node: Any) -> Array:
-            elapsed = spent * node
-            return jax.vmap(function)(self.starts + elapsed + _INSTANT, self.after(elapsed))
+    first: Array
+    points: Array
+    weights: Array
+    passed: Array
+    time: Array
 
-        nodes, weights = _ALONG_A_SLOPE
-        return jnp.sum(weights[:, None] * spent[None, :] * jax.vmap(at)(nodes))
+
+@pytree
+class Moment:
+    """A time under a profile, with the segment that is in force: all that a model sees of it."""
+
+    profile: Segments
+    time: Any
+    index: Any
+    grid: Grid | None = None
+
+    @property
+    def segment(self) -> Segment:
+        return self.profile.pick(self.profile.each, self.index)
+
+    @property
+    def stress(self) -> Stress:
+        segment = self.segment
+        return segment.after(self.time - segment.start)
+
+    def accumulate(self, gained: Callable[[Segment, Array], Array]) -> Array:
+        """The sum so far of what each segment gains in an elapsed time."""
+        segment = self.segment
+        return self._earlier(gained) + gained(segment, self.time - segment.start)
+
+    def integrate(self, function: Callable[[Stress], Array]) -> Array:
+        """The integral so far of a function of stress."""
+        profile = self.profile
+        if profile.rates is not None:
+            return self.quadrature(lambda _, stress: function(stress))
+        values = jax.vmap(function)(profile.levels)
+        if len(profile) == 1:
+            return values[0] * self.time
+        columns = profile.before(values * profile.lengths()), values, profile.starts
+        before, value, start = profile.pick(columns, self.index)
+        return before + value * (self.time - start)
+
+    def quadrature(self, function: Callable[[Array, Stress], Array]) -> Array:
+        """The integral so far of `function(time, stress)`."""
+        nodes, weights = tanh_sinh(*self.profile.rule)
+
+        def gained(segment: Segment, elapsed: Array) -> Array:
+            return elapsed * jnp.sum(weights * segment.values(function, elapsed * nodes))
+
+        if (grid := self.grid) is None:
+            return self.accumulate(gained)
+        segment = self.segment
+        values = segment.values(function, grid.points.ravel()).reshape(grid.points.shape)
+        within = jnp.dot(grid.passed, jnp.sum(grid.weights * values, axis=0))
+        # Zero, but it carries the derivative in the time alone.
+        tangent = (self.time - grid.time) * function(self.time, self.stress)
+        return self._earlier(gained) + gained(segment, grid.first) + within + tangent
+
+    def _earlier(self, gained: Callable[[Segment, Array], Array]) -> Any:
+        profile = self.profile
+        if len(profile) == 1:
+            return 0.0
+        closed = jax.tree.map(lambda column: column[:-1], (profile.each, profile.lengths()))
+        amounts = jnp.append(jax.vmap(gained)(*closed), 0.0)
+        return profile.pick(profile.before(amounts), self.index)
+
+
+@pytree
+class ProfileAt(AbstractProfile):
+    """The profile that a user's model is given along with a time, whose moment it knows."""
+
+    _moment: Moment
+
+    def _segments(self) -> Segments:
+        moment = self._moment
+        return replace(moment.profile, pin=(moment.time, moment.index))
+
+    def _levels(self) -> Stress:
+        return self._moment.profile.levels
+
+    def _at(self, time: Array) -> Moment:
+        return self._moment if time is self._moment.time else super()._at(time)
 
 
 def held(level: Stress) -> Segments:
     """One level, for ever."""
-    return Segments(np.zeros(1), jax.tree.map(lambda value: jnp.reshape(value, 1), level))
-
-
-def stacked(profiles: Sequence[AbstractProfile]) -> Segments:
-    """Profiles of any kinds as one batch, padded with empty copies of their last segments."""
-    parts = [profile._segments() for profile in profiles]
-    if any(part.rates is not None for part in parts):
-        flat = [jax.tree.map(jnp.zeros_like, part.levels) for part in parts]
-        parts = [
-            replace(part, rates=rates) if part.rates is None else part
-            for part, rates in zip(parts, flat, strict=True)
-        ]
-    longest = max(map(len, parts))
-
-    def padded(values: Array) -> Array:
-        return jnp.pad(values, (0, longest - len(values)), mode="edge")
-
-    return stack([jax.tree.map(padded, part) for part in parts])
+    reshape = namespace(level).reshape
+    return Segments(np.zeros(1), jax.tree.map(lambda value: reshape(value, (1,)), level))

@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from altjax._experiment.censoring import Inspections, TypeI, TypeII, per_group
+from altjax._experiment.censoring import Cuts, Inspections, TypeI, TypeII, per_group
 from altjax._experiment.data import LifeData
+from altjax._experiment.rows import batched
 from altjax._inference.intervals import linearised
-from altjax._inference.maximise import Maximum, maximise
+from altjax._inference.maximise import Maximum, refitted
 from altjax._inference.quantities import AbstractQuantity
-from altjax._inference.simulate import Cuts, observe, require_key
+from altjax._inference.simulate import require_key
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
 from altjax._runtime import limits
+from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import whole_number
 from altjax._runtime.pytree import replace
 from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced
@@ -47,7 +49,7 @@ def pivots(
     keys = jax.random.split(key, count + 1)
     cuts = repeated_censoring(keys[0], units)
     known = {name: fit.params[name] for name in fixed}
-    bound = model, fit.params, known, units.stress, group, cuts, quantities
+    bound = model, fit.params, known, batched(units.stress), group, cuts, quantities
     errors, status = sweep(Partial(_replication, *bound), keys[1:])
     lost = np.count_nonzero(status)
     if 2 * lost > count:
@@ -56,18 +58,19 @@ def pivots(
     return errors.T, (np.int64(count), np.int64(lost))
 
 
+@compiled
 def _replication(
     model: AbstractModel,
-    params: Params,
-    fixed: Params,
+    params: Values,
+    fixed: Values,
     stress: Any,
     group: Array,
     cuts: Cuts,
     quantities: AbstractQuantity,
     key: Array,
 ) -> tuple[Array, Array]:
-    start = {} if model._built_in else params
-    refit = maximise(model, observe(key, model, params, stress, group, cuts), start, fixed)
+    data = model._observation.sample(key, model, params, stress, group, cuts)
+    refit = refitted(model, data._batched(), params, fixed)
 
     def error(quantity: AbstractQuantity) -> Array:
         value, stderr = linearised(model, refit, fixed, quantity)
@@ -118,7 +121,8 @@ def _groups(units: LifeData) -> np.ndarray:
         return units.group
     if units._profiles():
         return np.zeros(len(units), int)
-    return np.unique(np.column_stack(jax.tree.leaves(units.stress)), axis=0, return_inverse=True)[1]
+    table = np.column_stack(jax.tree.leaves(units.stress))
+    return np.unique(table, axis=0, return_inverse=True)[1].ravel()
 
 
 def _censoring_times(

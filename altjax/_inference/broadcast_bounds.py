@@ -7,20 +7,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from altjax._experiment.data import LifeData
 from altjax._experiment.free import by_stress
 from altjax._experiment.segments import AbstractProfile
 from altjax._inference import bootstrap
 from altjax._inference.estimates import Estimate
-from altjax._inference.intervals import Bounds, bounds, level_check, require_options
+from altjax._inference.intervals import Bounds, Method, Sides, bounds, level_check, require_options
 from altjax._inference.maximise import Maximum
 from altjax._inference.quantities import AbstractQuantity
-from altjax._models.base import AbstractModel
+from altjax._models.base import AbstractModel, reviewed_profile
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import floats, scalar
 from altjax._runtime.pytree import take
 from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced, verify
+from altjax._runtime.types import Number
 
 
 class Question(NamedTuple):
@@ -32,6 +34,17 @@ class Question(NamedTuple):
     asked: dict[str, Any]
 
 
+class Options(NamedTuple):
+    """How bounds are to be found. `Fit` describes each."""
+
+    level: Number
+    method: Method
+    sides: Sides
+    key: Array | None
+    replications: int
+    throw: bool
+
+
 def question(
     model: AbstractModel, name: str, make: Callable[..., AbstractQuantity], **arguments: Any
 ) -> Question:
@@ -40,7 +53,7 @@ def question(
     arrays = {k: by_stress(floats, v, k) for k, v in arguments.items() if k not in profiles}
     for key, value in (arrays | profiles).items():
         if key in profiles:
-            model._profile(value)
+            reviewed_profile(model, value)
             name += "" if is_traced(value) else f", {key} {value}"
         elif "stress" in key:
             model._review(value)
@@ -62,14 +75,9 @@ def answer(
     fixed: tuple[str, ...],
     data: LifeData,
     asked: Question,
-    *,
-    level: Any = 0.95,
-    method: str = "wald",
-    sides: str = "two",
-    key: Any = None,
-    replications: int = 2000,
-    throw: bool = True,
+    options: Options,
 ) -> Estimate:
+    level, method, sides, key, replications, throw = options
     require_options(method, sides)
     level = scalar(level, "level")
     verify([level_check(level, sides)])
@@ -82,8 +90,8 @@ def answer(
     rows = None
     if method == "likelihood":
         rows = data if batch else data._padded()
-    options: Any = {"fixed": fixed, "method": method, "sides": sides, "shape": asked.shape}
-    found = _all_bounds(model, maximum, rows, asked.quantities, level, pivots, **options)
+    form: Any = {"fixed": fixed, "method": method, "sides": sides, "shape": asked.shape}
+    found = _all_bounds(model, maximum, rows, asked.quantities, level, pivots, **form)
     labels = jax.tree.map(lambda leaf: leaf + np.zeros((*batch, *asked.shape)), asked.asked)
     estimate = Estimate(*found[:4], level, found.status, labels, refits, method, sides, asked.name)
     if throw and not batch and not has_failed(maximum.status) and has_failed(found.status):
@@ -95,7 +103,7 @@ def answer(
     return estimate
 
 
-@compiled("fixed", "method", "sides", "shape")
+@compiled
 def _all_bounds(
     model: AbstractModel,
     maximum: Maximum,

@@ -24,7 +24,7 @@ class Estimate(Outcome):
     stderr: Array
     lower: Array
     upper: Array
-    level: Any
+    level: Array
     _status: Any
     _asked: Any
     _refits: Any

@@ -8,21 +8,22 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
-from altjax._inference.broadcast_bounds import Question, answer, question
-from altjax._inference.diagnosis import explain
+from altjax._experiment.profiles import Uses
+from altjax._inference.broadcast_bounds import Options, Question, answer, question
 from altjax._inference.estimates import Estimate, Intervals
-from altjax._inference.intervals import near
-from altjax._inference.likelihood import density_doubt, review
+from altjax._inference.intervals import Method, Sides, near
+from altjax._inference.likelihood import review
 from altjax._inference.maximise import Maximum, maximise
 from altjax._inference.quantities import Life, Parameter, Surviving, as_quantity
 from altjax._inference.residuals import residuals
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
-from altjax._models.targets import LogMeanLife, LogQuantile, Reliability
+from altjax._models.parameters import Values
+from altjax._models.targets import LogMeanLife, LogQuantile, Reliability, Target
 from altjax._runtime.precision import require_x64, whole_number
 from altjax._runtime.pytree import pytree, static
 from altjax._runtime.results import Outcome, Table
-from altjax._runtime.status import InputError, fail, has_failed, is_traced
+from altjax._runtime.status import InputError, Status, fail, first_problem, has_failed, is_traced
+from altjax._runtime.types import Number, Numbers, Params
 
 
 def fit(
@@ -44,12 +45,24 @@ def fit(
     """
     require_x64()
     review(model, data)
-    start = model._params({} if start is None else start, "start", complete=False)
-    fixed = model._params({} if fixed is None else fixed, "fixed", complete=False)
+    start = model._parameters.read({} if start is None else start, "start", complete=False)
+    fixed = model._parameters.read({} if fixed is None else fixed, "fixed", complete=False)
     result = Fit(model, data, maximise(model, data._padded(), start, fixed), tuple(fixed))
     if throw and has_failed(result._status):
-        fail(result._status, explain(model, data, {**start, **fixed}, result.status))
+        fail(result._status, _explain(model, data, {**start, **fixed}, result._outcome))
     return result
+
+
+def _explain(model: AbstractModel, data: LifeData, known: Values, status: Status) -> str:
+    """Why a fit failed, in words."""
+    if is_traced((model, data, known)):
+        return status.message
+    if status != Status.INVALID_INPUT:
+        return model._observation.explain(model, data, known, status)
+    problem = first_problem([*model._parameters.checks(known), *data._checks()])
+    params = model._parameters.neutral() | dict(known)
+    problem = problem or first_problem(model._observation.data_checks(model, params, data))
+    return problem or "The data are impossible at the fixed values."
 
 
 @pytree
@@ -116,52 +129,120 @@ class Fit(Outcome):
         """What the status of a single result means, and what to do about it."""
         if self.converged:
             return super().message
-        return explain(self.model, self.data, dict.fromkeys(self._fixed, 1.0), self.status)
+        return _explain(self.model, self.data, dict.fromkeys(self._fixed, 1.0), self._outcome)
 
-    def intervals(self, level: Any = 0.95, method: str = "wald", **options: Any) -> Intervals:
+    def intervals(
+        self,
+        level: Number = 0.95,
+        method: Method = "wald",
+        *,
+        sides: Sides = "two",
+        key: Array | None = None,
+        replications: int = 2000,
+        throw: bool = True,
+    ) -> Intervals:
         """Bounds on every parameter."""
         names = self.model.parameter_names
         asked = Question(self.model._label(), Parameter(np.arange(len(names))), (len(names),), {})
-        return Intervals(self._answer(asked, level=level, method=method, **options), names)
+        options = Options(level, method, sides, key, replications, throw)
+        return Intervals(self._answer(asked, options), names)
 
-    def quantile(self, p: Any, stress: Any, **options: Any) -> Estimate:
+    def quantile(
+        self,
+        p: Numbers,
+        stress: Uses,
+        *,
+        level: Number = 0.95,
+        method: Method = "wald",
+        sides: Sides = "two",
+        key: Array | None = None,
+        replications: int = 2000,
+        throw: bool = True,
+    ) -> Estimate:
         """The time by which the fraction `p` fails: B10 life is `p=0.1`."""
 
         def make(p: Any, stress: Any) -> Life:
             return Life((LogQuantile(p, stress),))
 
+        options = Options(level, method, sides, key, replications, throw)
         return self._ask("Life quantile", make, options, p=p, stress=stress)
 
-    def mean_life(self, stress: Any, **options: Any) -> Estimate:
+    def mean_life(
+        self,
+        stress: Uses,
+        *,
+        level: Number = 0.95,
+        method: Method = "wald",
+        sides: Sides = "two",
+        key: Array | None = None,
+        replications: int = 2000,
+        throw: bool = True,
+    ) -> Estimate:
         """The mean time to failure."""
 
         def make(stress: Any) -> Life:
             return Life((LogMeanLife(stress),))
 
+        options = Options(level, method, sides, key, replications, throw)
         return self._ask("Mean life", make, options, stress=stress)
 
-    def reliability(self, time: Any, stress: Any, **options: Any) -> Estimate:
+    def reliability(
+        self,
+        time: Numbers,
+        stress: Uses,
+        *,
+        level: Number = 0.95,
+        method: Method = "wald",
+        sides: Sides = "two",
+        key: Array | None = None,
+        replications: int = 2000,
+        throw: bool = True,
+    ) -> Estimate:
         """The fraction that outlives `time`."""
 
         def make(time: Any, stress: Any) -> Surviving:
             return Surviving(Reliability(time, stress))
 
+        options = Options(level, method, sides, key, replications, throw)
         return self._ask("Reliability", make, options, time=time, stress=stress)
 
-    def acceleration_factor(self, stress: Any, use_stress: Any, **options: Any) -> Estimate:
+    def acceleration_factor(
+        self,
+        stress: Uses,
+        use_stress: Uses,
+        *,
+        level: Number = 0.95,
+        method: Method = "wald",
+        sides: Sides = "two",
+        key: Array | None = None,
+        replications: int = 2000,
+        throw: bool = True,
+    ) -> Estimate:
         """The median life at `use_stress` over that at `stress`."""
 
         def make(stress: Any, use_stress: Any) -> Life:
             return Life((LogQuantile(0.5, use_stress), LogQuantile(0.5, stress)))
 
+        options = Options(level, method, sides, key, replications, throw)
         return self._ask("Acceleration factor", make, options, stress=stress, use_stress=use_stress)
 
-    def estimate(self, function: Any, **options: Any) -> Estimate:
+    def estimate(
+        self,
+        function: Target,
+        *,
+        level: Number = 0.95,
+        method: Method = "wald",
+        sides: Sides = "two",
+        key: Array | None = None,
+        replications: int = 2000,
+        throw: bool = True,
+    ) -> Estimate:
         """Any target: a JAX function of `(model, params)` or of `params`, or a built-in one."""
         quantity = as_quantity(function)
         quantity.targets[0]._review(self.model)
         name = "Estimate" if is_traced(quantity) else quantity.targets[0]._label(self.model)
-        return self._answer(question(self.model, name, lambda: quantity), **options)
+        options = Options(level, method, sides, key, replications, throw)
+        return self._answer(question(self.model, name, lambda: quantity), options)
 
     def draws(self, key: Array, count: int) -> dict[str, Array]:
         """Parameters from the fit's large-sample uncertainty, for `Average` or `WorstCase`."""
@@ -185,12 +266,12 @@ class Fit(Outcome):
         if has_failed(self._status):
             fail(self._status, f"The fit failed. {self.message}")
 
-    def _ask(self, name: str, make: Any, options: dict[str, Any], **arguments: Any) -> Estimate:
+    def _ask(self, name: str, make: Any, options: Options, **arguments: Any) -> Estimate:
         name = f"{name}: {self.model._label()}"
-        return self._answer(question(self.model, name, make, **arguments), **options)
+        return self._answer(question(self.model, name, make, **arguments), options)
 
-    def _answer(self, asked: Question, **options: Any) -> Estimate:
-        return answer(self.model, self._maximum, self._fixed, self.data, asked, **options)
+    def _answer(self, asked: Question, options: Options) -> Estimate:
+        return answer(self.model, self._maximum, self._fixed, self.data, asked, options)
 
     def _summary(self) -> dict[str, Any]:
         return {**self.params, "stderr": self.stderr, "log_likelihood": self.log_likelihood}
@@ -200,18 +281,21 @@ class Fit(Outcome):
         rows = []
         for name, value in self.params.items():
             reach = 1.959963984540054 * self.stderr[name] * np.array([-1, 1])
-            ends = value * np.exp(reach / value) if name in self.model._positive else value + reach
+            ends = (
+                value * np.exp(reach / value)
+                if name in self.model._parameters.positive
+                else value + reach
+            )
             rows.append(
                 {"parameter": name, "value": value, "stderr": self.stderr[name]}
                 | {"lower": ends[0], "upper": ends[1]}
             )
-        totals = self.data._summary()
         notes = [
-            f"{totals['units']:.0f} units, {totals['failures']:.0f} failed; log-likelihood "
+            f"{self.data._described()}; log-likelihood "
             f"{self.log_likelihood:.6f}. 95% two-sided Wald bounds."
         ]
         notes += [f"Held fixed: {', '.join(self._fixed)}."] if self._fixed else []
-        if doubt := density_doubt(self.model, self.params, self.data):
+        if doubt := self.model._observation.doubt(self.model, self.params, self.data):
             notes.append(f"Warning: {doubt}")
         return Table.from_rows(f"Fit: {self.model._label()}", rows, notes)
 

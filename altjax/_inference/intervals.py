@@ -1,7 +1,7 @@
 """Wald and likelihood-ratio bounds on any quantity of a fitted model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,15 @@ from jax import Array
 
 from altjax._experiment.data import LifeData
 from altjax._inference.likelihood import total
-from altjax._inference.maximise import Maximum, free_names
+from altjax._inference.maximise import Maximum
 from altjax._inference.quantities import AbstractQuantity
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
 from altjax._numerics.linalg import product
 from altjax._numerics.newton import damped_newton
 from altjax._numerics.special import normal_quantile, value_and_slope
 from altjax._runtime.pytree import select
+from altjax._runtime.sharding import while_loop
 from altjax._runtime.status import (
     Check,
     InputError,
@@ -26,6 +27,9 @@ from altjax._runtime.status import (
     holds,
     nan_unless,
 )
+
+Method: TypeAlias = Literal["wald", "wald-symmetric", "likelihood", "bootstrap"]
+Sides: TypeAlias = Literal["two", "lower", "upper"]
 
 METHODS = {
     "wald": "Wald",
@@ -62,11 +66,14 @@ def describe(level: Any, method: str, sides: str) -> str:
     return f"{100 * float(level):g}% {SIDES[sides]} {METHODS[method]} bounds"
 
 
-def near(model: AbstractModel, fit: Maximum, fixed: Any) -> Callable[[Array], Params]:
+def near(model: AbstractModel, fit: Maximum, fixed: Any) -> Callable[[Array], Values]:
     """Parameters as a function of coordinates in which the estimate is about standard normal."""
-    names = free_names(model, fixed)
-    centre = model._to_working(fit.params, names)
-    return lambda z: {**fit.params, **model._from_working(centre + product(fit.root, z), names)}
+    names = model._parameters.free(fixed)
+    centre = model._parameters.to_working(fit.params, names)
+    return lambda z: {
+        **fit.params,
+        **model._parameters.from_working(centre + product(fit.root, z), names),
+    }
 
 
 def linearised(
@@ -94,7 +101,8 @@ def bounds(
     checks = [level_check(level, sides)]
     checks += [check for target in quantity.targets for check in target._checks(model, fit.params)]
     valid = holds(checks)
-    fit, quantity = gated(valid & (fit.status == Status.SUCCESS), (fit, quantity))
+    usable = valid & (fit.status == Status.SUCCESS)
+    model, fit, quantity = gated(usable, (model, fit, quantity))
     centre, spread = linearised(model, fit, fixed, quantity)
     tail = (1 - level) / 2 if sides == "two" else 1 - level
     radius = -normal_quantile(tail)
@@ -170,9 +178,7 @@ def _profile_bound(
 
     goal = radius * (1 + 1 / _STIFFNESS)
     first = goal, jnp.float64(0), jnp.float64(jnp.inf), jnp.zeros(size), goal, False, 0
-    goal, _, _, z, force, done, _ = jax.lax.stop_gradient(
-        jax.lax.while_loop(searching, step, first)
-    )
+    goal, _, _, z, force, done, _ = jax.lax.stop_gradient(while_loop(searching, step, first))
     # One more Newton step, which also carries the bound's derivative (the envelope theorem).
     bound = distance(z) + (radius**2 / 2 - drop(z)) / force
     return jnp.where(done, bound, jnp.where(goal >= _FURTHEST, jnp.inf, jnp.nan))

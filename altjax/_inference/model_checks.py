@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.data import LifeData, require_data
+from altjax._experiment.data import LifeData
 from altjax._experiment.profiles import Step
+from altjax._experiment.rows import require_data
 from altjax._inference.fit import Fit, fit, require_fit
-from altjax._inference.likelihood import density_doubt
 from altjax._inference.nonparametric import constant_levels
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.model import Model
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
 from altjax._models.relations import LogLinear, Relation
 from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.results import Table, Tabular
@@ -34,9 +34,9 @@ def compare_models(
     models: Sequence[AbstractModel] | Mapping[str, AbstractModel], data: LifeData
 ) -> Comparison:
     """Fit each model of a list, or of a dict by name. One that fails is shown with its cause."""
-    require_data(data)
     for model in models.values() if isinstance(models, Mapping) else models:
         require_model(model)
+        require_data(data, model._observation.data_type)
     if not isinstance(models, Mapping):
         labels = [model._label() for model in models]
         models = {
@@ -47,7 +47,7 @@ def compare_models(
     for name, model in models.items():
         try:
             result = fit(model, data)
-            if doubt := density_doubt(model, result.params, data):
+            if doubt := model._observation.doubt(model, result.params, data):
                 raise InputError(doubt)
             fits[name] = result
         except Exception as problem:  # a user's own model may raise anything
@@ -69,9 +69,9 @@ def compare_models(
 class RatioTest(Tabular):
     """A likelihood-ratio test. A small `p_value` speaks against the model."""
 
-    statistic: Any
-    degrees_of_freedom: Any
-    p_value: Any
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
     _title: str = static()
     _notes: tuple[str, ...] = static()
 
@@ -148,7 +148,7 @@ def _ratio_test(title: str, gain: float, freedom: int, notes: Sequence[str]) -> 
 class _Levels:
     """Each constant level fitted alone. Any without an estimate is left out, and named."""
 
-    def __init__(self, result: Fit, shapes: Params) -> None:
+    def __init__(self, result: Fit, shapes: Values) -> None:
         found = constant_levels(result.data)
         if found is None:
             raise InputError(
@@ -172,22 +172,22 @@ class _Levels:
             [f"Left out, with no finite estimate alone: {'; '.join(skipped)}."] if skipped else []
         )
 
-    def _alone(self, data: LifeData, shapes: Params) -> Fit:
+    def _alone(self, data: LifeData, shapes: Values) -> Fit:
         model = Model(self.distribution, LogLinear())
         return fit(model, data, fixed={"slope": 0.0, **shapes}, throw=False)
 
-    def with_common_shape(self, known: Params) -> float:
+    def with_common_shape(self, known: Values) -> float:
         """The greatest log-likelihood with one shape, from the levels' profile likelihoods."""
         from scipy.optimize import minimize
 
         names = [name for name in self.start if name not in known]
 
         def loss(working: Any) -> float:
-            shapes = {**known, **self.distribution._from_working(working, names)}
+            shapes = {**known, **self.distribution._parameters.from_working(working, names)}
             value = sum(float(self._alone(own.data, shapes).log_likelihood) for own in self.fits)
             return np.inf if np.isnan(value) else -value
 
-        start = np.asarray(self.distribution._to_working(self.start, names))
+        start = np.asarray(self.distribution._parameters.to_working(self.start, names))
         if not names:
             return -loss(start)
         simplex = np.vstack([start, start + 0.2 * np.eye(len(names))])
@@ -198,16 +198,18 @@ class _Levels:
         return -found.fun
 
 
-def _scale_of_step(params: Params, step: Array) -> Array:
+def _scale_of_step(params: Values, step: Array) -> Array:
     scales = [params[name] for name in sorted(params) if name.startswith("level ")]
     return jnp.stack(scales)[step.astype(int)]
 
 
-def _with_free_steps(result: Fit, profile: Step, known: Params, estimated: int) -> Fit:
+def _with_free_steps(result: Fit, profile: Step, known: Values, estimated: int) -> Fit:
     model, data, steps = _assembled(result), result.data, profile._segments()
-    used = np.asarray(steps.spent(np.max(np.where(data.failed, data.upper, data.time)))) > 0
+    last = np.max(np.where(data.failed, data.upper, data.time))
+    used = np.diff(np.minimum(steps.starts, last), append=last) > 0
     table = np.column_stack(jax.tree.leaves(steps.levels))[used]
     _, first, index = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    index = index.ravel()
     _require_spare_levels(len(first), estimated)
     scales = jax.vmap(model._relation._log_scale, (None, 0))(result.params, steps.levels)
     start = {f"level {i:04}": scales[used][row] for i, row in enumerate(first)}

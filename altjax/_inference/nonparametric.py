@@ -6,20 +6,22 @@ import jax
 import numpy as np
 
 from altjax._experiment.data import LifeData
-from altjax._experiment.segments import Segments
 
 
 def constant_levels(data: LifeData) -> list[tuple[Any, np.ndarray]] | None:
     """Each distinct stress with its rows, lowest first; None if any stress changes."""
     stress = data.stress
-    if profiles := data._profiles():
-        if not all(profile._segments().is_constant for profile in profiles):
-            return None
-        stress = data._map(Segments._stress, data.time)
+    if not data._is_constant():
+        return None
+    if data._profiles():
+        stress = jax.device_get(data._stresses_at(data.time))
     table = np.column_stack(jax.tree.leaves(stress))
     _, first, index = np.unique(table, axis=0, return_index=True, return_inverse=True)
     return [
-        (jax.tree.map(lambda column, row=row: float(column[row]), stress), index == position)
+        (
+            jax.tree.map(lambda column, row=row: float(column[row]), stress),
+            index.ravel() == position,
+        )
         for position, row in enumerate(first)
     ]
 

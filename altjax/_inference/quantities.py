@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
 from altjax._models.targets import AbstractTarget, Reliability, as_target
 from altjax._runtime.pytree import pytree
 
 
 class AbstractQuantity(abc.ABC):
     @abc.abstractmethod
-    def unbounded(self, model: AbstractModel, params: Params) -> Array: ...
+    def unbounded(self, model: AbstractModel, params: Values) -> Array: ...
 
     @abc.abstractmethod
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:
@@ -32,11 +32,13 @@ class Parameter(AbstractQuantity):
 
     position: Any
 
-    def unbounded(self, model: AbstractModel, params: Params) -> Array:
-        return model._to_working(params, model.parameter_names)[self.position]
+    def unbounded(self, model: AbstractModel, params: Values) -> Array:
+        return model._parameters.to_working(params, model.parameter_names)[self.position]
 
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:
-        positive = jnp.array(np.isin(model.parameter_names, model._positive))[self.position]
+        positive = jnp.array(np.isin(model.parameter_names, model._parameters.positive))[
+            self.position
+        ]
         return jnp.where(positive, jnp.exp(jnp.where(positive, unbounded, 0.0)), unbounded)
 
 
@@ -44,7 +46,7 @@ class Parameter(AbstractQuantity):
 class Plain(AbstractQuantity):
     target: AbstractTarget
 
-    def unbounded(self, model: AbstractModel, params: Params) -> Array:
+    def unbounded(self, model: AbstractModel, params: Values) -> Array:
         return self.target(model, params)
 
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:
@@ -61,7 +63,7 @@ class Life(AbstractQuantity):
 
     logs: tuple[AbstractTarget, ...]
 
-    def unbounded(self, model: AbstractModel, params: Params) -> Array:
+    def unbounded(self, model: AbstractModel, params: Values) -> Array:
         first, *divisors = (target(model, params) for target in self.logs)
         return first - sum(divisors)
 
@@ -81,7 +83,7 @@ class Surviving(AbstractQuantity):
 
     _LEAST_HAZARD: ClassVar[float] = 1e-150
 
-    def unbounded(self, model: AbstractModel, params: Params) -> Array:
+    def unbounded(self, model: AbstractModel, params: Values) -> Array:
         return -jnp.log(self._LEAST_HAZARD - self.target._log(model, params))
 
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:

@@ -9,21 +9,31 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from altjax._experiment.data import padded_length
 from altjax._experiment.plan import Plan, rounded_units
-from altjax._inference.intervals import Bounds, bounds, describe, level_check, require_options
-from altjax._inference.maximise import maximise
+from altjax._experiment.rows import padded_length
+from altjax._inference.intervals import (
+    Bounds,
+    Method,
+    Sides,
+    bounds,
+    describe,
+    level_check,
+    require_options,
+)
+from altjax._inference.maximise import refitted
 from altjax._inference.quantities import AbstractQuantity, Parameter, as_quantity
 from altjax._inference.simulate import require_key, run_test, sized
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
 from altjax._models.plan_checks import plan_checks, review_plan
+from altjax._models.targets import Target
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import scalar, whole_number
 from altjax._runtime.pytree import map_alike, pytree, static
 from altjax._runtime.results import Table, Tabular
 from altjax._runtime.status import InputError, Status, verify
 from altjax._runtime.sweep import sweep
+from altjax._runtime.types import Fixed, Number, Params, Units
 
 _STATISTICS = (
     *("truth", "mean", "bias", "relative_absolute_bias", "mse", "relative_error", "std"),
@@ -100,14 +110,14 @@ def simulation_study(
     model: AbstractModel,
     params: Params,
     plan: Plan,
-    n: Any,
+    n: Units,
     replications: int = 1000,
     *,
-    targets: Any = None,
-    level: Any = 0.95,
-    method: str = "wald",
-    sides: str = "two",
-    fixed: Sequence[str] = (),
+    targets: Target | Sequence[Target] | Mapping[str, Target] | None = None,
+    level: Number = 0.95,
+    method: Method = "wald",
+    sides: Sides = "two",
+    fixed: Fixed = (),
 ) -> Study:
     """Simulate a test many times and fit each, as one compiled sweep.
 
@@ -131,7 +141,7 @@ def simulation_study(
     params = review_plan(model, params, plan)
     plan, size = sized(plan, n)
     level = scalar(level, "level")
-    known = model._known(params, fixed)
+    known = model._parameters.known(params, fixed)
     quantities: dict[str, AbstractQuantity] = {
         name: Parameter(np.int64(position)) for position, name in enumerate(model.parameter_names)
     }
@@ -181,9 +191,9 @@ def _named(targets: Any) -> dict[str, AbstractQuantity]:
 @pytree
 class _Replication:
     model: AbstractModel
-    params: Params
+    params: Values
     plan: Plan
-    fixed: Params
+    fixed: Values
     quantities: list[AbstractQuantity]
     level: Any
     size: Any
@@ -191,10 +201,11 @@ class _Replication:
     method: str = static()
     sides: str = static()
 
+    @compiled
     def run(self, key: Array) -> Bounds:
         model, units = self.model, rounded_units(self.plan.allocation, self.size)
-        data = run_test(key, model, self.params, self.plan, units, self.rows)
-        fit = maximise(model, data, {} if model._built_in else self.params, self.fixed)
+        data = run_test(key, model, self.params, self.plan, units, self.rows)._batched()
+        fit = refitted(model, data, self.params, self.fixed)
 
         def ask(quantity: AbstractQuantity) -> Bounds:
             options = self.level, None, self.method, self.sides
@@ -203,7 +214,7 @@ class _Replication:
         return map_alike(ask, self.quantities)
 
 
-@compiled("names")
+@compiled
 def _statistics(task: _Replication, found: Bounds, *, names: tuple[str, ...]) -> dict[str, Any]:
     model = task.model
     truth = jnp.stack([q.natural(model, q.unbounded(model, task.params)) for q in task.quantities])

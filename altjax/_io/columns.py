@@ -1,9 +1,10 @@
 """From named columns of cells to the arguments of `LifeData`."""
 
+import dataclasses
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,8 @@ def _entries(column: Any) -> Any:
     return values
 
 
-class Roles(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Roles:
     """What the user says of the columns. A role may also hold a value, such as a profile."""
 
     time: str | None = None
@@ -67,7 +69,7 @@ class Roles(NamedTuple):
 
     def columns(self) -> list[str]:
         """The column names among them."""
-        names = [name for name in self._replace(stress=None) if isinstance(name, str)]
+        names = [v for k, v in vars(self).items() if isinstance(v, str) and k != "stress"]
         return names + list(_stress_columns(self.stress).values())
 
 
@@ -155,7 +157,7 @@ def life_arguments(
     trust_points: bool,
 ) -> dict[str, Any]:
     """`group` is left as the labels that the cells hold."""
-    roles = _with_defaults(cells, named._asdict())
+    roles = _with_defaults(cells, vars(named))
     stresses = _stress_columns(roles.get("stress"))
     numeric = {
         role: roles[role]
@@ -177,7 +179,7 @@ def life_arguments(
     agree = ~(flags & survived)
     verify([(agree, lambda i: f"The time in {name_row(i)} has a +, but its status is failed.")])
 
-    arguments = {"count": given.get("count"), "weight": given.get("weight")}
+    arguments: dict[str, Any] = {"count": given.get("count"), "weight": given.get("weight")}
     if "time" in roles:
         arguments |= {"time": given["time"], "failed": flags}
     else:

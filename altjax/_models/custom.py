@@ -1,29 +1,24 @@
 """A model from the user's own likelihood."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._experiment.segments import Segments
+from altjax._experiment.segments import AbstractProfile, Moment, ProfileAt
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Declared, Params
+from altjax._models.parameters import Values
+from altjax._models.user_parts import Declared, one_number, user_function
 from altjax._numerics.special import value_and_slope
-from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.pytree import assign, pytree, replace, static
 from altjax._runtime.status import InputError
+from altjax._runtime.types import Params
+from altjax._runtime.user_functions import UserFunction
 
 
-@dataclasses.dataclass(frozen=True)
-class _FromSurvival:
-    """A log-likelihood by autodiff. Equal for the same function, so that it compiles once."""
-
-    log_survival: Callable[..., Array]
-
-    def __call__(self, params: Params, time: Array, failed: Array, profile: Segments) -> Array:
-        value, slope = value_and_slope(lambda t: self.log_survival(params, t, profile), time)
-        return value + jnp.log(jnp.where(failed, -slope, 1.0))
+def _at_moment(function: Callable[..., Any], params: Values, moment: Moment, *more: Array) -> Array:
+    return one_number(function, params, moment.time, *more, ProfileAt(moment))
 
 
 @pytree
@@ -39,44 +34,49 @@ class CustomModel(Declared, AbstractModel):
         start: Values from which fits start, if the automatic ones fail.
     """
 
-    _function: Callable[..., Array] = static()
-    parameters: Sequence[str] = static()
-    positive: Sequence[str] = static()
-    start: Params | None
+    _function: UserFunction
+    parameters: tuple[str, ...] = static()
+    positive: tuple[str, ...] = static()
+    start: Values | None
+    _survival_only: bool = static()
 
     def __init__(
         self,
-        log_likelihood: Callable[..., Array],
+        log_likelihood: Callable[[dict[str, Array], Array, Array, AbstractProfile], Array],
         parameters: Sequence[str],
         positive: Sequence[str] = (),
         start: Params | None = None,
     ) -> None:
-        assign(
-            self, _function=log_likelihood, parameters=parameters, positive=positive, start=start
-        )
-        self._declare(log_likelihood)
+        assign(self, _function=user_function(self, log_likelihood), _survival_only=False)
+        self._declare(parameters, positive, start)
         if not self.parameters:
             raise InputError("A CustomModel needs at least one parameter.")
 
     @classmethod
     def from_survival(
         cls,
-        log_survival: Callable[..., Array],
+        log_survival: Callable[[dict[str, Array], Array, AbstractProfile], Array],
         parameters: Sequence[str],
         positive: Sequence[str] = (),
         start: Params | None = None,
     ) -> "CustomModel":
         """A model from `log_survival(params, time, profile)`, with the density by autodiff."""
-        return cls(_FromSurvival(log_survival), parameters, positive, start)
+        function: Any = log_survival
+        return replace(cls(function, parameters, positive, start), _survival_only=True)
 
-    def _log_likelihood(self, params: Params, time: Array, failed: Any, profile: Segments) -> Array:
-        return self._call(self._function, params, jnp.asarray(time), jnp.asarray(failed), profile)
+    def _log_survival(self, params: Values, moment: Moment) -> Array:
+        if self._survival_only:
+            return self._function.through(_at_moment, params, moment)
+        return self._log_likelihood(params, moment, jnp.array(False))
 
-    def _log_survival(self, params: Params, time: Array, profile: Segments) -> Array:
-        if isinstance(self._function, _FromSurvival):
-            return self._call(self._function.log_survival, params, jnp.asarray(time), profile)
-        return self._log_likelihood(params, time, False, profile)
+    def _log_likelihood(self, params: Values, moment: Moment, failed: Array) -> Array:
+        if not self._survival_only:
+            return self._function.through(_at_moment, params, moment, jnp.asarray(failed))
+        value, slope = value_and_slope(
+            lambda time: self._log_survival(params, replace(moment, time=time)), moment.time
+        )
+        return value + jnp.log(jnp.where(failed, -slope, 1.0))
 
-    def _log_hazard(self, params: Params, time: Array, profile: Segments) -> Array:
-        log_density = self._log_likelihood(params, time, True, profile)
-        return log_density - self._log_survival(params, time, profile)
+    def _log_rates(self, params: Values, moment: Moment) -> tuple[Array, Array]:
+        log_survival = self._log_survival(params, moment)
+        return log_survival, self._log_likelihood(params, moment, jnp.array(True)) - log_survival

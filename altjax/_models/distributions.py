@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._models.parameters import Declared, Parameterised, Params
+from altjax._models.capabilities import Can
+from altjax._models.parameters import Parameterised, Parameters, Values
+from altjax._models.user_parts import Declared, one_number, user_function
 from altjax._numerics.roots import bracketed_newton, differentiable_root
 from altjax._numerics.special import (
     log1mexp,
@@ -18,32 +20,42 @@ from altjax._numerics.special import (
     normal_quantile,
     value_and_slope,
 )
-from altjax._runtime.pytree import pytree, static
+from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.types import Params
+from altjax._runtime.user_functions import UserFunction
+
+_CLASSIC = Can.LAWFUL | Can.INVERTIBLE | Can.LOCATION_SCALE
 
 
 class AbstractDistribution(Parameterised, abc.ABC):
-    """Life at unit scale. Every method is elementwise."""
+    """Life at unit scale. Every method is elementwise, and only `_log_survival` must be written."""
 
-    _built_in: ClassVar[bool] = True
-    _bounded: ClassVar[bool] = False
-    """Whether the support ends at exposure 1."""
+    _can: ClassVar[Can] = Can.NOTHING
 
     @abc.abstractmethod
-    def _log_survival(self, params: Params, z: Array) -> Array: ...
+    def _log_survival(self, params: Values, z: Array) -> Array: ...
 
-    @abc.abstractmethod
-    def _log_hazard(self, params: Params, z: Array) -> Array:
+    def _log_hazard(self, params: Values, z: Array) -> Array:
         """The log of the hazard per unit of exposure."""
+        return jnp.log(-value_and_slope(lambda z: self._log_survival(params, z), z)[1]) - z
 
-    @abc.abstractmethod
-    def _log_exposure(self, params: Params, hazard: Array) -> Array:
+    def _log_exposure(self, params: Values, hazard: Array) -> Array:
         """The z at which the cumulative hazard is reached."""
+        hazard = jnp.asarray(hazard)
 
-    def _log_mean(self, params: Params) -> Array | None:
+        def excess(z: Array) -> Array:
+            return jnp.log(jnp.maximum(-self._log_survival(params, z), 1e-300) / hazard)
+
+        def search() -> Array:
+            return bracketed_newton(excess, jnp.log(hazard), -300.0, 300.0, 1e-13).x
+
+        return differentiable_root(excess, search, hazard)
+
+    def _log_mean(self, params: Values) -> Array | None:
         """The log of the mean exposure at failure, if it has a closed form."""
         return None
 
-    def _location_spread(self, params: Params) -> tuple[Any, Any] | None:
+    def _location_spread(self, params: Values) -> tuple[Any, Any] | None:
         """The mu and sigma of z, if it is known to be location-scale."""
         return None
 
@@ -58,12 +70,10 @@ class _Shaped(AbstractDistribution):
     _deviation: ClassVar[float]
 
     @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return ("shape",)
+    def _parameters(self) -> Parameters:
+        return Parameters(("shape",), positive=("shape",))
 
-    _positive = parameter_names
-
-    def _location_spread(self, params: Params) -> tuple[Any, Any]:
+    def _location_spread(self, params: Values) -> tuple[Any, Any]:
         return 0.0, 1 / params["shape"]
 
     def _with_spread(self, deviation: Array) -> dict[str, Array]:
@@ -74,19 +84,21 @@ class _Shaped(AbstractDistribution):
 class Exponential(AbstractDistribution):
     """Survival exp(-e), with e = time / scale."""
 
-    def _log_survival(self, params: Params, z: Array) -> Array:
+    _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
+
+    def _log_survival(self, params: Values, z: Array) -> Array:
         return -jnp.exp(z)
 
-    def _log_hazard(self, params: Params, z: Array) -> Array:
+    def _log_hazard(self, params: Values, z: Array) -> Array:
         return jnp.zeros_like(z)
 
-    def _log_exposure(self, params: Params, hazard: Array) -> Array:
+    def _log_exposure(self, params: Values, hazard: Array) -> Array:
         return jnp.log(hazard)
 
-    def _log_mean(self, params: Params) -> Array:
+    def _log_mean(self, params: Values) -> Array:
         return jnp.float64(0.0)
 
-    def _location_spread(self, params: Params) -> tuple[Any, Any]:
+    def _location_spread(self, params: Values) -> tuple[Any, Any]:
         return 0.0, 1.0
 
 
@@ -94,18 +106,19 @@ class Exponential(AbstractDistribution):
 class Weibull(_Shaped):
     """Survival exp(-e^shape), with e = time / scale."""
 
+    _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
     _deviation: ClassVar[float] = np.pi / np.sqrt(6)
 
-    def _log_survival(self, params: Params, z: Array) -> Array:
+    def _log_survival(self, params: Values, z: Array) -> Array:
         return -jnp.exp(params["shape"] * z)
 
-    def _log_hazard(self, params: Params, z: Array) -> Array:
+    def _log_hazard(self, params: Values, z: Array) -> Array:
         return jnp.log(params["shape"]) + (params["shape"] - 1) * z
 
-    def _log_exposure(self, params: Params, hazard: Array) -> Array:
+    def _log_exposure(self, params: Values, hazard: Array) -> Array:
         return jnp.log(hazard) / params["shape"]
 
-    def _log_mean(self, params: Params) -> Array:
+    def _log_mean(self, params: Values) -> Array:
         return jax.lax.lgamma(1 + 1 / params["shape"])
 
 
@@ -113,19 +126,21 @@ class Weibull(_Shaped):
 class Rayleigh(AbstractDistribution):
     """Survival exp(-e^2 / 2), with e = time / scale."""
 
-    def _log_survival(self, params: Params, z: Array) -> Array:
+    _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
+
+    def _log_survival(self, params: Values, z: Array) -> Array:
         return -jnp.exp(2 * z) / 2
 
-    def _log_hazard(self, params: Params, z: Array) -> Array:
+    def _log_hazard(self, params: Values, z: Array) -> Array:
         return z
 
-    def _log_exposure(self, params: Params, hazard: Array) -> Array:
+    def _log_exposure(self, params: Values, hazard: Array) -> Array:
         return jnp.log(2 * hazard) / 2
 
-    def _log_mean(self, params: Params) -> Array:
+    def _log_mean(self, params: Values) -> Array:
         return jnp.float64(np.log(np.pi / 2) / 2)
 
-    def _location_spread(self, params: Params) -> tuple[Any, Any]:
+    def _location_spread(self, params: Values) -> tuple[Any, Any]:
         return np.log(2) / 2, 0.5
 
 
@@ -133,28 +148,28 @@ class Rayleigh(AbstractDistribution):
 class Lognormal(AbstractDistribution):
     """Survival 1 - Phi(log(e) / sigma), with e = time / scale. The scale is the median."""
 
+    _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
+
     @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return ("sigma",)
+    def _parameters(self) -> Parameters:
+        return Parameters(("sigma",), positive=("sigma",))
 
-    _positive = parameter_names
-
-    def _log_survival(self, params: Params, z: Array) -> Array:
+    def _log_survival(self, params: Values, z: Array) -> Array:
         return normal_log_survival(z / params["sigma"])
 
-    def _log_hazard(self, params: Params, z: Array) -> Array:
+    def _log_hazard(self, params: Values, z: Array) -> Array:
         log_density = normal_log_density(z / params["sigma"]) - jnp.log(params["sigma"]) - z
         return log_density - self._log_survival(params, z)
 
-    def _log_exposure(self, params: Params, hazard: Array) -> Array:
+    def _log_exposure(self, params: Values, hazard: Array) -> Array:
         early = hazard < np.log(2)
         tail = normal_quantile(jnp.where(early, -jnp.expm1(-hazard), jnp.exp(-hazard)))
         return params["sigma"] * jnp.where(early, tail, -tail)
 
-    def _log_mean(self, params: Params) -> Array:
+    def _log_mean(self, params: Values) -> Array:
         return params["sigma"] ** 2 / 2
 
-    def _location_spread(self, params: Params) -> tuple[Any, Any]:
+    def _location_spread(self, params: Values) -> tuple[Any, Any]:
         return 0.0, params["sigma"]
 
     def _with_spread(self, deviation: Array) -> dict[str, Array]:
@@ -165,18 +180,19 @@ class Lognormal(AbstractDistribution):
 class LogLogistic(_Shaped):
     """Survival 1 / (1 + e^shape), with e = time / scale. The mean is infinite if shape <= 1."""
 
+    _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
     _deviation: ClassVar[float] = np.pi / np.sqrt(3)
 
-    def _log_survival(self, params: Params, z: Array) -> Array:
+    def _log_survival(self, params: Values, z: Array) -> Array:
         return -jnp.logaddexp(0.0, params["shape"] * z)
 
-    def _log_hazard(self, params: Params, z: Array) -> Array:
+    def _log_hazard(self, params: Values, z: Array) -> Array:
         return jnp.log(params["shape"]) - z - jnp.logaddexp(0.0, -params["shape"] * z)
 
-    def _log_exposure(self, params: Params, hazard: Array) -> Array:
+    def _log_exposure(self, params: Values, hazard: Array) -> Array:
         return (hazard + jnp.log(-jnp.expm1(-hazard))) / params["shape"]
 
-    def _log_mean(self, params: Params) -> Array:
+    def _log_mean(self, params: Values) -> Array:
         exists = params["shape"] > 1
         angle = np.pi / jnp.where(exists, params["shape"], 2.0)
         return jnp.where(exists, jnp.log(angle / jnp.sin(angle)), jnp.inf)
@@ -186,22 +202,22 @@ class LogLogistic(_Shaped):
 class MukherjeeIslam(_Shaped):
     """Survival 1 - e^shape for e = time / scale up to 1: no unit outlives the scale."""
 
-    _bounded: ClassVar[bool] = True
+    _can: ClassVar[Can] = _CLASSIC | Can.BOUNDED
     _deviation: ClassVar[float] = 1.0
 
-    def _log_survival(self, params: Params, z: Array) -> Array:
+    def _log_survival(self, params: Values, z: Array) -> Array:
         return jnp.where(z >= 0, -jnp.inf, self._inside(params, z))
 
-    def _log_hazard(self, params: Params, z: Array) -> Array:
+    def _log_hazard(self, params: Values, z: Array) -> Array:
         return jnp.log(params["shape"]) + (params["shape"] - 1) * z - self._inside(params, z)
 
-    def _inside(self, params: Params, z: Array) -> Array:
+    def _inside(self, params: Values, z: Array) -> Array:
         return log1mexp(params["shape"] * jnp.where(z >= 0, -1.0, z))
 
-    def _log_exposure(self, params: Params, hazard: Array) -> Array:
+    def _log_exposure(self, params: Values, hazard: Array) -> Array:
         return log1mexp(-hazard) / params["shape"]
 
-    def _log_mean(self, params: Params) -> Array:
+    def _log_mean(self, params: Values) -> Array:
         return -jnp.log1p(1 / params["shape"])
 
 
@@ -216,29 +232,26 @@ class Distribution(Declared, AbstractDistribution):
         start: Values from which fits start, if the automatic ones fail.
     """
 
-    log_survival: Callable[[Params, Array], Array] = static()
-    parameters: Sequence[str] = static(default=())
-    positive: Sequence[str] = static(default=())
-    start: Params | None = None
+    _log_survival_of: UserFunction
+    parameters: tuple[str, ...] = static()
+    positive: tuple[str, ...] = static()
+    start: Values | None
 
-    _built_in: ClassVar[bool] = False
+    def __init__(
+        self,
+        log_survival: Callable[[dict[str, Array], Array], Array],
+        parameters: Sequence[str] = (),
+        positive: Sequence[str] = (),
+        start: Params | None = None,
+    ) -> None:
+        assign(self, _log_survival_of=user_function(self, log_survival))
+        self._declare(parameters, positive, start)
 
-    def __post_init__(self) -> None:
-        self._declare(self.log_survival)
+    @property
+    def log_survival(self) -> Callable[[dict[str, Array], Array], Array]:
+        """The function that was given."""
+        return self._log_survival_of.function
 
-    def _log_survival(self, params: Params, z: Array) -> Array:
-        return jnp.vectorize(lambda z: self._call(self.log_survival, params, jnp.exp(z)))(z)
-
-    def _log_hazard(self, params: Params, z: Array) -> Array:
-        return jnp.log(-value_and_slope(lambda z: self._log_survival(params, z), z)[1]) - z
-
-    def _log_exposure(self, params: Params, hazard: Array) -> Array:
-        hazard = jnp.asarray(hazard)
-
-        def excess(z: Array) -> Array:
-            return jnp.log(jnp.maximum(-self._log_survival(params, z), 1e-300) / hazard)
-
-        def search() -> Array:
-            return bracketed_newton(excess, jnp.log(hazard), -300.0, 300.0, 1e-13)
-
-        return differentiable_root(excess, search, hazard)
+    def _log_survival(self, params: Values, z: Array) -> Array:
+        function = self._log_survival_of
+        return jnp.vectorize(lambda z: function.through(one_number, params, jnp.exp(z)))(z)

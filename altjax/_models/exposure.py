@@ -3,13 +3,12 @@
 import abc
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._experiment.segments import Segments, Stress
+from altjax._experiment.segments import Moment, Segment, Stress
 from altjax._models.distributions import AbstractDistribution
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
 from altjax._models.relations import AbstractRelation
 from altjax._runtime.pytree import pytree
 
@@ -21,23 +20,20 @@ class AbstractExposure(abc.ABC):
     """Whether survival depends on the past only through the exposure gained."""
 
     @abc.abstractmethod
-    def _log_survival_and_hazard(
+    def _log_rates(
         self,
         life: AbstractDistribution,
         relation: AbstractRelation,
-        params: Params,
-        time: Array,
-        profile: Segments,
+        params: Values,
+        moment: Moment,
     ) -> tuple[Array, Array]: ...
 
 
-def log_exposure(
-    relation: AbstractRelation, params: Params, time: Array, profile: Segments
-) -> Array:
-    """The log of the integral of 1 / scale up to `time`."""
-    if profile.is_constant:
-        return jnp.log(time) - relation._log_scale(params, profile._stress(time))
-    return jnp.log(relation._exposure(params, profile, time))
+def log_exposure(relation: AbstractRelation, params: Values, moment: Moment) -> Array:
+    """The log of the integral of 1 / scale so far."""
+    if moment.profile.is_constant:
+        return jnp.log(moment.time) - relation._log_scale(params, moment.stress)
+    return jnp.log(relation._exposure(params, moment))
 
 
 @pytree
@@ -49,16 +45,15 @@ class CumulativeExposure(AbstractExposure):
 
     _cumulative: ClassVar[bool] = True
 
-    def _log_survival_and_hazard(
+    def _log_rates(
         self,
         life: AbstractDistribution,
         relation: AbstractRelation,
-        params: Params,
-        time: Array,
-        profile: Segments,
+        params: Values,
+        moment: Moment,
     ) -> tuple[Array, Array]:
-        z = log_exposure(relation, params, time, profile)
-        log_scale = relation._log_scale(params, profile._stress(time))
+        z = log_exposure(relation, params, moment)
+        log_scale = relation._log_scale(params, moment.stress)
         return life._log_survival(params, z), life._log_hazard(params, z) - log_scale
 
 
@@ -69,13 +64,12 @@ class KhamisHiggins(AbstractExposure):
     It is also called the tampered failure rate model.
     """
 
-    def _log_survival_and_hazard(
+    def _log_rates(
         self,
         life: AbstractDistribution,
         relation: AbstractRelation,
-        params: Params,
-        time: Array,
-        profile: Segments,
+        params: Values,
+        moment: Moment,
     ) -> tuple[Array, Array]:
         def log_hazard(time: Array, stress: Stress) -> Array:
             log_scale = relation._log_scale(params, stress)
@@ -85,11 +79,12 @@ class KhamisHiggins(AbstractExposure):
             z = jnp.log(jnp.where(time > 0, time, 1.0)) - relation._log_scale(params, stress)
             return jnp.where(time > 0, life._log_survival(params, jnp.where(time > 0, z, 0.0)), 0.0)
 
-        if profile.rates is None:
-            starts = jnp.where(jnp.arange(len(profile)) <= profile.index(time), profile.starts, 0.0)
-            before = jax.vmap(log_survival)(starts, profile.levels)
-            after = jax.vmap(log_survival)(starts + profile.spent(time), profile.levels)
-            total = jnp.sum(after - before)
+        def gained(step: Segment, elapsed: Array) -> Array:
+            before = log_survival(step.start, step.level)
+            return log_survival(step.start + elapsed, step.level) - before
+
+        if moment.profile.rates is None:
+            total = moment.accumulate(gained)
         else:
-            total = -profile.quadrature(lambda u, stress: jnp.exp(log_hazard(u, stress)), time)
-        return total, log_hazard(time, profile._stress(time))
+            total = -moment.quadrature(lambda time, stress: jnp.exp(log_hazard(time, stress)))
+        return total, log_hazard(moment.time, moment.stress)

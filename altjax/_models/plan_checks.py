@@ -5,7 +5,8 @@ from typing import Any
 
 from altjax._experiment.plan import Plan, require_plan
 from altjax._models.base import AbstractModel, require_model
-from altjax._models.parameters import Params
+from altjax._models.law_checks import domain_checks
+from altjax._models.parameters import Values
 from altjax._runtime.precision import require_x64
 from altjax._runtime.status import Check
 
@@ -17,12 +18,12 @@ def review_plan(model: Any, params: Any, plan: Any) -> dict[str, Any]:
     require_plan(plan)
     for levels in plan._levels():
         model._review(levels)
-    return model._params(params)
+    return model._parameters.read(params)
 
 
-def plan_checks(model: AbstractModel, params: Params, plan: Plan) -> Iterator[Check]:
-    yield from model._param_checks(params)
+def plan_checks(model: AbstractModel, params: Values, plan: Plan) -> Iterator[Check]:
+    yield from model._parameters.checks(params)
     yield from plan._checks()
     for profile, scheme in plan._groups():
         end = scheme._end()
-        yield from model._domain_checks(params, profile._segments(), 0.0 if end is None else end)
+        yield from domain_checks(model, params, profile._segments(), 0.0 if end is None else end)

@@ -5,23 +5,29 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.segments import Segments, Stress
-from altjax._models.parameters import Declared, Parameterised, Params
+from altjax._experiment.segments import Moment, Segment, Stress
+from altjax._models.capabilities import Can
+from altjax._models.parameters import Parameterised, Parameters, Values
+from altjax._models.user_parts import Declared, one_number, user_function
 from altjax._numerics.special import exprel
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.results import cell
 from altjax._runtime.status import Check, InputError, is_traced, verify
+from altjax._runtime.types import Number, Params
+from altjax._runtime.user_functions import UserFunction
 
 BOLTZMANN = 8.617333262e-5
 """In electronvolts per kelvin."""
+
+Unit = Literal["C", "K", "F"]
 
 _KELVIN: dict[str, Callable[[Any], Any]] = {
     "K": lambda degrees: degrees,
@@ -31,30 +37,25 @@ _KELVIN: dict[str, Callable[[Any], Any]] = {
 
 
 class AbstractRelation(Parameterised, abc.ABC):
-    """Built-in relations are linear in their parameters, or in the logs of the positive ones."""
+    """Only `_parameters` and `_log_scale` must be written."""
 
-    _names: ClassVar[tuple[str, ...]]
     _offset: ClassVar[str] = "intercept"
     """The parameter that scales life at every stress alike."""
 
     @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return self._names
-
-    @property
-    def _built_in(self) -> bool:
-        return True
+    def _can(self) -> Can:
+        return Can.NOTHING
 
     @abc.abstractmethod
-    def _log_scale(self, params: Params, stress: Stress) -> Array:
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
         """At one stress; not finite outside the relation's domain."""
 
     def _transformed(self, stress: Stress) -> Array:
         """The stress on the relation's own scale."""
         return stress
 
-    def _exposure(self, params: Params, profile: Segments, time: Array) -> Array:
-        return profile._integrate(lambda stress: jnp.exp(-self._log_scale(params, stress)), time)
+    def _exposure(self, params: Values, moment: Moment) -> Array:
+        return moment.integrate(lambda stress: jnp.exp(-self._log_scale(params, stress)))
 
     def _review(self, levels: Stress) -> None:
         """Refuse stresses of the wrong form, and warn of unlikely values."""
@@ -78,22 +79,44 @@ class AbstractRelation(Parameterised, abc.ABC):
         return cell(stress)
 
 
-class _Polynomial(AbstractRelation):
-    transform: Callable[[Array], Array] | None
+class _Linear(AbstractRelation):
+    """Linear in the parameters that it names."""
+
+    _names: ClassVar[tuple[str, ...]]
+
+    @property
+    def _parameters(self) -> Parameters:
+        return Parameters(self._names)
+
+    @property
+    def _can(self) -> Can:
+        return Can.LINEAR
+
+
+@pytree
+class _Polynomial(_Linear):
+    _transform: UserFunction | None
+
+    def __init__(self, transform: Callable[[Array], Array] | None = None) -> None:
+        assign(self, _transform=None if transform is None else user_function(self, transform))
+
+    @property
+    def transform(self) -> Callable[[Array], Array] | None:
+        """The function that was given."""
+        return None if self._transform is None else self._transform.function
 
     def _transformed(self, stress: Stress) -> Array:
-        return stress if self.transform is None else self.transform(stress)
+        return stress if self._transform is None else self._transform(stress)
 
 
 @pytree
 class LogLinear(_Polynomial):
     """log scale = intercept + slope * g(stress), where g is `transform` or the identity."""
 
-    transform: Callable[[Array], Array] | None = static(default=None)
-
+    __init__ = _Polynomial.__init__
     _names: ClassVar[tuple[str, ...]] = ("intercept", "slope")
 
-    def _log_scale(self, params: Params, stress: Stress) -> Array:
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
         return params["intercept"] + params["slope"] * self._transformed(stress)
 
 
@@ -101,17 +124,16 @@ class LogLinear(_Polynomial):
 class Quadratic(_Polynomial):
     """log scale = intercept + slope * g + curvature * g^2, with g as in `LogLinear`."""
 
-    transform: Callable[[Array], Array] | None = static(default=None)
-
+    __init__ = _Polynomial.__init__
     _names: ClassVar[tuple[str, ...]] = ("intercept", "slope", "curvature")
 
-    def _log_scale(self, params: Params, stress: Stress) -> Array:
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
         g = self._transformed(stress)
         return params["intercept"] + params["slope"] * g + params["curvature"] * g**2
 
 
-class _Thermal(AbstractRelation):
-    unit: str
+class _Thermal(_Linear):
+    unit: Unit
 
     _names: ClassVar[tuple[str, ...]] = ("intercept", "activation_energy")
 
@@ -153,9 +175,9 @@ class Arrhenius(_Thermal):
     `unit` is that of every temperature given to the model: "C", "K" or "F".
     """
 
-    unit: str = static()
+    unit: Unit = static()
 
-    def _log_scale(self, params: Params, stress: Stress) -> Array:
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
         return params["intercept"] + params["activation_energy"] * self._transformed(stress)
 
 
@@ -166,36 +188,38 @@ class Eyring(_Thermal):
     `unit` is that of every temperature given to the model: "C", "K" or "F".
     """
 
-    unit: str = static()
+    unit: Unit = static()
 
-    def _log_scale(self, params: Params, stress: Stress) -> Array:
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
         energy = params["activation_energy"] * self._transformed(stress)
         return params["intercept"] + energy - jnp.log(self._kelvin(stress))
 
 
 @pytree
-class InversePower(AbstractRelation):
+class InversePower(_Linear):
     """log scale = intercept - exponent * log(stress / reference)."""
 
-    reference: Any = 1.0
+    reference: Any
 
     _names: ClassVar[tuple[str, ...]] = ("intercept", "exponent")
 
-    def __post_init__(self) -> None:
-        assign(self, reference=scalar(self.reference, "reference"))
+    def __init__(self, reference: Number = 1.0) -> None:
+        assign(self, reference=scalar(reference, "reference"))
         verify(self._checks())
 
     def _transformed(self, stress: Stress) -> Array:
         return jnp.log(stress / self.reference)
 
-    def _log_scale(self, params: Params, stress: Stress) -> Array:
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
         return params["intercept"] - params["exponent"] * self._transformed(stress)
 
-    def _exposure(self, params: Params, profile: Segments, time: Array) -> Array:
-        if profile.rates is None:
-            return super()._exposure(params, profile, time)
-        spent = profile.spent(time)
-        first, last = profile.levels, profile.after(spent)
+    def _exposure(self, params: Values, moment: Moment) -> Array:
+        if moment.profile.rates is None:
+            return super()._exposure(params, moment)
+        return moment.accumulate(lambda *stretch: self._along_slope(params, *stretch))
+
+    def _along_slope(self, params: Values, segment: Segment, spent: Array) -> Array:
+        first, last = segment.level, segment.after(spent)
         top = jnp.where(last >= first, last, first)
         ratio = jnp.where(last >= first, first, last) / top
         # The mean of (s / top)^exponent between ratio * top and top, in forms free of 0 / 0.
@@ -204,7 +228,7 @@ class InversePower(AbstractRelation):
         from_zero = 1 / (power * (1 - jnp.where(zero, ratio, 0.0)))
         mean = jnp.where(zero, from_zero, exprel(power * width) / exprel(width))
         mean = jnp.where(mean > 0, mean, jnp.nan)
-        return jnp.sum(spent * mean * jnp.exp(-self._log_scale(params, top)))
+        return spent * mean * jnp.exp(-self._log_scale(params, top))
 
     def _checks(self) -> Iterator[Check]:
         yield self.reference > 0, "The reference stress of InversePower must be positive."
@@ -213,14 +237,14 @@ class InversePower(AbstractRelation):
         return "stress must be positive under an inverse power law (a ramp may start from 0)"
 
 
-class _Multiplicative(AbstractRelation):
+class _Multiplicative(_Linear):
     _offset: ClassVar[str] = "scale"
 
     @property
-    def _positive(self) -> tuple[str, ...]:
-        return self._names
+    def _parameters(self) -> Parameters:
+        return Parameters(self._names, positive=self._names)
 
-    def _log_scale(self, params: Params, stress: Stress) -> Array:
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
         return jnp.log(params["scale"]) - stress * jnp.log(params[self._names[1]])
 
 
@@ -249,20 +273,28 @@ class Relation(Declared, AbstractRelation):
         start: Values from which fits start, if the automatic ones fail.
     """
 
-    log_scale: Callable[[Params, Stress], Array] = static()
-    parameters: Sequence[str] = static()
-    positive: Sequence[str] = static(default=())
-    start: Params | None = None
+    _log_scale_of: UserFunction
+    parameters: tuple[str, ...] = static()
+    positive: tuple[str, ...] = static()
+    start: Values | None
 
-    def __post_init__(self) -> None:
-        self._declare(self.log_scale)
+    def __init__(
+        self,
+        log_scale: Callable[[dict[str, Array], Stress], Array],
+        parameters: Sequence[str],
+        positive: Sequence[str] = (),
+        start: Params | None = None,
+    ) -> None:
+        assign(self, _log_scale_of=user_function(self, log_scale))
+        self._declare(parameters, positive, start)
 
     @property
-    def _built_in(self) -> bool:
-        return False
+    def log_scale(self) -> Callable[[dict[str, Array], Stress], Array]:
+        """The function that was given."""
+        return self._log_scale_of.function
 
-    def _log_scale(self, params: Params, stress: Stress) -> Array:
-        return self._call(self.log_scale, params, stress)
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
+        return self._log_scale_of.through(one_number, params, stress)
 
     def _review(self, levels: Stress) -> None:
         """Any form of stress may suit the user's function."""

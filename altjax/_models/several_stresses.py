@@ -1,5 +1,7 @@
 """Relations in several stresses: one intercept, a term for each stress, and their interactions."""
 
+import functools
+import operator
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -7,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._experiment.segments import Stress
-from altjax._models.parameters import Params
+from altjax._models.capabilities import Can
+from altjax._models.parameters import Parameters, Values
 from altjax._models.relations import AbstractRelation
 from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.status import Check, InputError
@@ -56,34 +59,27 @@ class Terms(AbstractRelation):
         return [own for own in term.parameter_names if own != term._offset]
 
     @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return ("intercept", *(f"{name}.{own}" for name in self.order for own in self._own(name)))
+    def _parameters(self) -> Parameters:
+        found = Parameters(("intercept",))
+        for name in self.order:
+            term, full = self.terms[name], {own: f"{name}.{own}" for own in self._own(name)}
+            its = Parameters() if isinstance(term, Interaction) else term._parameters
+            found += Parameters(
+                tuple(full.values()),
+                tuple(full[own] for own in full if own in its.positive),
+                {full[own]: value for own, value in its.guesses.items() if own in full},
+            )
+        return found
 
     @property
-    def _positive(self) -> tuple[str, ...]:
-        pairs = self._relations().items()
-        return tuple(
-            f"{k}.{own}" for k, term in pairs for own in self._own(k) if own in term._positive
-        )
+    def _can(self) -> Can:
+        return functools.reduce(operator.and_, (term._can for term in self._relations().values()))
 
-    @property
-    def _guesses(self) -> Params:
-        return {
-            f"{name}.{own}": value
-            for name, term in self._relations().items()
-            for own, value in term._guesses.items()
-            if own != term._offset
-        }
-
-    @property
-    def _built_in(self) -> bool:
-        return all(term._built_in for term in self._relations().values())
-
-    def _log_scale(self, params: Params, stress: Stress) -> Array:
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
         total, relations = params["intercept"], self._relations()
         for name, term in relations.items():
             own = {own: params[f"{name}.{own}"] for own in self._own(name)}
-            own[term._offset] = jnp.float64(term._offset in term._positive)
+            own[term._offset] = jnp.float64(term._offset in term._parameters.positive)
             total += term._log_scale(own, stress[name])
         for name, pair in self._interactions().items():
             first, second = (

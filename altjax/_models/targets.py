@@ -1,21 +1,25 @@
 """Targets: the functions of a model's parameters that a test is meant to estimate."""
 
 import abc
-import inspect
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._experiment.profiles import as_profile
+from altjax._experiment.profiles import Use, as_profile
 from altjax._experiment.segments import AbstractProfile
-from altjax._models.base import AbstractModel, fraction_check
-from altjax._models.parameters import Params
+from altjax._models.base import AbstractModel, reviewed_profile
+from altjax._models.law_checks import domain_checks
+from altjax._models.mean_life import mean_life
+from altjax._models.parameters import Values
+from altjax._models.quantiles import fraction_check, log_survival, quantile
 from altjax._runtime.precision import scalar
-from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.results import cell
 from altjax._runtime.status import Check, InputError, finite, verify
+from altjax._runtime.types import Number, Params
+from altjax._runtime.user_functions import UserFunction, argument_count, name_of
 
 
 class AbstractTarget(abc.ABC):
@@ -30,24 +34,24 @@ class AbstractTarget(abc.ABC):
     def _review(self, model: AbstractModel) -> None:
         return
 
-    def _checks(self, model: AbstractModel, params: Params) -> Iterator[Check]:
+    def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
         yield from ()
 
 
 class _AtStress(AbstractTarget):
     stress: Any
 
-    def _keep_stress(self) -> None:
-        if not isinstance(self.stress, AbstractProfile):
-            assign(self, stress=as_profile(self.stress)._levels())
+    def _keep(self, stress: Use) -> None:
+        plain = not isinstance(stress, AbstractProfile)
+        assign(self, stress=as_profile(stress)._levels() if plain else stress)
 
     def _review(self, model: AbstractModel) -> None:
-        model._profile(self.stress)
+        reviewed_profile(model, self.stress)
 
-    def _checks(self, model: AbstractModel, params: Params) -> Iterator[Check]:
+    def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
         profile = as_profile(self.stress)
         yield from profile._checks()
-        yield from model._domain_checks(params, profile._segments(), 0.0)
+        yield from domain_checks(model, params, profile._segments(), 0.0)
 
     def _where(self, model: AbstractModel) -> str:
         return describe_stress(model, self.stress)
@@ -66,15 +70,15 @@ class LogQuantile(_AtStress):
     p: Any
     stress: Any
 
-    def __post_init__(self) -> None:
-        assign(self, p=scalar(self.p, "p"))
+    def __init__(self, p: Number, stress: Use) -> None:
+        assign(self, p=scalar(p, "p"))
         verify([fraction_check(self.p)])
-        self._keep_stress()
+        self._keep(stress)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
-        return jnp.log(model._quantile(params, self.p, as_profile(self.stress)._segments()))
+        return jnp.log(quantile(model, params, self.p, as_profile(self.stress)._segments()))
 
-    def _checks(self, model: AbstractModel, params: Params) -> Iterator[Check]:
+    def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
         yield fraction_check(self.p)
         yield from super()._checks(model, params)
 
@@ -88,11 +92,11 @@ class LogMeanLife(_AtStress):
 
     stress: Any
 
-    def __post_init__(self) -> None:
-        self._keep_stress()
+    def __init__(self, stress: Use) -> None:
+        self._keep(stress)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
-        return jnp.log(model._mean_life(params, as_profile(self.stress)._segments()))
+        return jnp.log(mean_life(model, params, as_profile(self.stress)._segments()))
 
     def _label(self, model: AbstractModel) -> str:
         return f"log mean life {self._where(model)}"
@@ -105,22 +109,22 @@ class Reliability(_AtStress):
     time: Any
     stress: Any
 
-    def __post_init__(self) -> None:
-        assign(self, time=scalar(self.time, "time"))
+    def __init__(self, time: Number, stress: Use) -> None:
+        assign(self, time=scalar(time, "time"))
         verify([self._time_check()])
-        self._keep_stress()
+        self._keep(stress)
 
     def _time_check(self) -> Check:
         return (self.time >= 0) & finite(self.time), "time must be finite and not negative."
 
-    def _log(self, model: AbstractModel, params: Params) -> Array:
+    def _log(self, model: AbstractModel, params: Values) -> Array:
         profile = as_profile(self.stress)._segments()
-        return model._log_survival_from_zero(params, jnp.asarray(self.time), profile)
+        return log_survival(model, params, jnp.asarray(self.time), profile)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
         return jnp.exp(self._log(model, params))
 
-    def _checks(self, model: AbstractModel, params: Params) -> Iterator[Check]:
+    def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
         yield self._time_check()
         yield from super()._checks(model, params)
 
@@ -132,18 +136,28 @@ class Reliability(_AtStress):
 class FunctionTarget(AbstractTarget):
     """The user's function of `(model, params)`, or of `params` alone."""
 
-    function: Callable[..., Any] = static()
+    function: UserFunction
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
-        arguments = (params,) if argument_count(self.function) == 1 else (model, params)
-        value = jnp.asarray(self.function(*arguments), jnp.float64)
-        if value.size != 1:
-            raise InputError(f"A target must return one number, not shape {value.shape}.")
-        return value.reshape(())
+        return self.function.through(_target_value, model, params)
 
     def _label(self, model: AbstractModel) -> str:
-        name = getattr(self.function, "__name__", "<lambda>")
-        return "target" if name == "<lambda>" else name
+        return name_of(self.function, "target")
+
+
+def _target_value(function: Callable[..., Any], model: AbstractModel, params: Values) -> Array:
+    arguments = (params,) if argument_count(function) == 1 else (model, params)
+    value = jnp.asarray(function(*arguments), jnp.float64)
+    if value.size != 1:
+        raise InputError(f"A target must return one number, not shape {value.shape}.")
+    return value.reshape(())
+
+
+Target: TypeAlias = (
+    AbstractTarget
+    | Callable[[AbstractModel, dict[str, Array]], Number]
+    | Callable[[dict[str, Array]], Number]
+)
 
 
 def as_target(target: Any) -> AbstractTarget:
@@ -154,13 +168,4 @@ def as_target(target: Any) -> AbstractTarget:
             "A target is LogQuantile, LogMeanLife, Reliability or a function of (model, params), "
             f"not {type(target).__name__}."
         )
-    return FunctionTarget(target)
-
-
-def argument_count(function: Callable[..., Any]) -> int:
-    """How many arguments a user's function must be given."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except ValueError:
-        return 1
-    return sum(item.default is item.empty and item.kind != item.VAR_KEYWORD for item in parameters)
+    return FunctionTarget(UserFunction(target))

@@ -10,6 +10,7 @@ from jax import Array
 
 from altjax._numerics.linalg import product
 from altjax._runtime.pytree import select
+from altjax._runtime.sharding import while_loop
 from altjax._runtime.status import Status, first_status
 
 Objective = Callable[[Array], tuple[Array, Array]]
@@ -155,7 +156,7 @@ def _projected_bfgs(
         reviewed_at=infinity,
         finished=jnp.array(False),
     )
-    return jax.lax.while_loop(running, turn, (first, jnp.int32(0)))[0]
+    return while_loop(running, turn, (first, jnp.int32(0)))[0]
 
 
 def unsolved(like: Array, constraints: int) -> Minimum:
@@ -208,4 +209,4 @@ def local_minimum(objective: Objective, start: Array, box: Box, rival: Minimum) 
         hopeless |= (penalty >= 1e8) & (jnp.min(found.slack) < -1e-5)
         return (found.status != Status.SUCCESS) & ~hopeless & (count < _MOST_ROUNDS)
 
-    return jax.lax.while_loop(unfinished, another_round, (first, jnp.float64(50), jnp.int32(0)))[0]
+    return while_loop(unfinished, another_round, (first, jnp.float64(50), jnp.int32(0)))[0]

@@ -11,13 +11,14 @@ from jax import Array
 from altjax._numerics.bfgs import Minimum, Objective
 from altjax._numerics.linalg import convex_inverse, product
 from altjax._numerics.newton import NewtonResult, curvature, damped_newton
+from altjax._runtime.sharding import varying
 from altjax._runtime.status import Status, gated
 
 # Curvature below this, in the unit box, is a ridge: the solution is not moved along it.
 _RIDGE = 1e-6
 
 
-def _opened(function: Callable[[Array], Any], x: Array) -> tuple[Callable[..., Any], list[Any]]:
+def opened(function: Callable[[Array], Any], x: Array) -> tuple[Callable[..., Any], list[Any]]:
     """Trace a closure once, turning the traced values that it captures into a second argument."""
     closed, shape = jax.make_jaxpr(function, return_shape=True)(x)
     captured = list(closed.consts)
@@ -54,7 +55,8 @@ def _least_norm(system: Array, right: Array) -> Array:
 
 def smooth_minimum(objective: Callable[[Array], Array], start: Array, size: Array) -> NewtonResult:
     """`damped_newton`, differentiable in whatever the objective closes over."""
-    function, captured = _opened(objective, start)
+    start = varying(start)
+    function, captured = opened(objective, start)
 
     @jax.custom_jvp
     def solve(inputs: list[Any], start: Array, size: Array) -> NewtonResult:
@@ -89,7 +91,7 @@ def constrained_minimum(
     The value's derivative is that of the Lagrangian (the envelope theorem), so it is right on a
     ridge. The solution's comes from the least-norm solution of the linearised optimality system.
     """
-    function, captured = _opened(objective, like)
+    function, captured = opened(objective, varying(like))
 
     def lagrangian(x: Array, multipliers: Array, inputs: list[Any]) -> Array:
         value, slack = function(x, inputs)
@@ -120,4 +122,4 @@ def constrained_minimum(
             x=move[:split], multipliers=move[split:], value=jnp.where(ok, value, 0.0)
         )
 
-    return solve(captured, hints)
+    return solve(captured, varying(hints))

@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from altjax._numerics.bfgs import Box, Minimum, Objective, local_minimum, unsolved
+from altjax._numerics.implicit import opened
 from altjax._runtime.pytree import select
+from altjax._runtime.sharding import while_loop
 from altjax._runtime.status import Status
+from altjax._runtime.user_functions import UserFunction
 
 _OPTAX_STEPS = 300
 
@@ -44,7 +48,7 @@ def global_minimum(
     constraints: int,
     box: Box,
     effort: Effort,
-    optimizer: Any = None,
+    optimizer: UserFunction | None = None,
 ) -> Minimum:
     """The best local minimum from the screened `points`. Not differentiable."""
 
@@ -85,7 +89,7 @@ def global_minimum(
         neighbours=jnp.full_like(effort.neighbours(points[0]), jnp.nan),
         polished=jnp.int32(0),
     )
-    return jax.lax.while_loop(promising, polish, first).best
+    return while_loop(promising, polish, first).best
 
 
 def _beats(found: Minimum, best: Minimum) -> Array:
@@ -100,25 +104,37 @@ def _beats(found: Minimum, best: Minimum) -> Array:
     return jnp.where(was_solved, lower, jnp.where(solved, not_higher, lower | nearer))
 
 
-def _optax_descent(objective: Objective, start: Array, box: Box, optimizer: Any) -> Array:
+def _optax_descent(objective: Objective, start: Array, box: Box, optimizer: UserFunction) -> Array:
     """The best point that a projected optax optimiser visits."""
-    import optax
-
-    optimizer = optax.with_extra_args_support(optimizer)
 
     def merit(x: Array) -> Array:
         value, slack = objective(jnp.clip(x, box.low, box.high))
         return value + 25 * jnp.sum(jnp.minimum(slack, 0.0) ** 2)
 
-    def step(_: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, memory, best = state
-        value, gradient = jax.value_and_grad(merit)(x)
-        gradient = jnp.clip(jnp.nan_to_num(gradient), -1e3, 1e3)
-        update, memory = optimizer.update(
-            gradient, memory, x, value=value, grad=gradient, value_fn=merit
-        )
-        best = select(value < best[1], (x, value), best)
-        return jnp.clip(x + update, box.low, box.high), memory, best
+    # As a pytree, since an optimiser with a line search is traced with it on every call.
+    evaluate, captured = opened(merit, start)
+    function = Partial(jax.jit(lambda inputs, x: evaluate(x, inputs)), captured)
 
-    first = (start, optimizer.init(start), (start, jnp.float64(jnp.inf)))
-    return jax.lax.fori_loop(0, _OPTAX_STEPS, step, first)[2][0]
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, memory, best, count = state
+        value, gradient = jax.value_and_grad(function)(x)
+        gradient = jnp.clip(jnp.nan_to_num(gradient), -1e3, 1e3)
+        update, memory = optimizer.through(_update, gradient, memory, x, value, function)
+        best = select(value < best[1], (x, value), best)
+        return jnp.clip(x + update, box.low, box.high), memory, best, count + 1
+
+    first = (start, optimizer.through(_init, start), (start, jnp.float64(jnp.inf)), 0)
+    return while_loop(lambda state: state[3] < _OPTAX_STEPS, step, first)[2][0]
+
+
+def _init(optimizer: Any, x: Array) -> Any:
+    return optimizer.init(x)
+
+
+def _update(
+    optimizer: Any, gradient: Array, memory: Any, x: Array, value: Array, merit: Any
+) -> Any:
+    import optax
+
+    update = optax.with_extra_args_support(optimizer).update
+    return update(gradient, memory, x, value=value, grad=gradient, value_fn=merit)

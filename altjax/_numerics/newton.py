@@ -9,6 +9,7 @@ from jax import Array
 
 from altjax._numerics.linalg import convex_inverse, product
 from altjax._runtime.pytree import select
+from altjax._runtime.sharding import while_loop
 from altjax._runtime.status import Status, first_status
 
 _MOST_STEPS = 200
@@ -93,7 +94,7 @@ def damped_newton(objective: Callable[[Array], Array], start: Array, size: Array
         radius=jnp.float64(2.0),
         status=jnp.int32(_RUNNING),
     )
-    last, _ = jax.lax.while_loop(running, turn, (first, jnp.int32(0)))
+    last, _ = while_loop(running, turn, (first, jnp.int32(0)))
     solved = last.status == Status.SUCCESS
     ran_off = jnp.max(jnp.abs(last.x - start)) > 10
     status = first_status(

@@ -24,6 +24,14 @@ def tanh_sinh(count: int, left: float = 3.0, right: float = 3.0) -> Rule:
 
 
 @functools.cache
+def gauss(count: int, clustered: bool = False) -> Rule:
+    """Gauss-Legendre on (0, 1). `clustered` doubles its order at a power-law end, at some cost."""
+    roots, weights = np.polynomial.legendre.leggauss(count)
+    u, weights = (roots + 1) / 2, weights / 2
+    return Rule(u * u * (3 - 2 * u), 6 * u * (1 - u) * weights) if clustered else Rule(u, weights)
+
+
+@functools.cache
 def exponential_rule(count: int) -> Rule:
     """A rule for the mean of a function of a unit exponential variable, out to 240."""
     grid = np.linspace(-3.5, 5.5, count)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_SHORT = 200
 
 
 def log1mexp(x: Array) -> Array:
@@ -63,7 +64,9 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def running_sum(x: Array) -> Array:
-    """The cumulative sum of a short vector, in which a zero term leaves an exact tie."""
+    """The cumulative sum of a vector. In a short one it fuses, and a zero leaves an exact tie."""
+    if len(x) > _SHORT:
+        return jnp.cumsum(x)
     return jnp.sum(jnp.where(np.tri(len(x), dtype=bool), x[None, :], 0.0), axis=1)
 
 

@@ -1,24 +1,39 @@
-"""`jax.jit`, with the options that only an outermost call may carry."""
+"""Compiling functions of pytrees, and the bounded cache that holds the code."""
 
+import collections
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from altjax._runtime.precision import require_x64
+from altjax._runtime.sharding import placed_alike, varying, varying_axes
 from altjax._runtime.status import InputError
+from altjax._runtime.user_functions import (
+    Recording,
+    StandIn,
+    Unrecorded,
+    UserFunction,
+    is_function,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_UNTRACED = get_opaque_trace_state()
+# altjax may itself be imported inside a trace.
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 # The older CPU emitters compile small programs in half the time. Later releases lack the option.
 OPTIONS: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 )
+
+MOST_PROGRAMS = 128
 
 
 def is_transformed() -> bool:
@@ -26,26 +41,133 @@ def is_transformed() -> bool:
     return get_opaque_trace_state() != _UNTRACED
 
 
-def compiled(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Decorate a function of pytrees; the named arguments are hashable structure."""
+class _Cache:
+    """The jitted functions that were used last, of which several may share a key.
 
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        inner = jax.jit(function, static_argnames=static)
-        outer = jax.jit(function, static_argnames=static, compiler_options=OPTIONS)
+    JAX keeps a function's code only while the function lives, and `jax.clear_caches` drops it.
+    """
 
-        @functools.wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            require_x64()
+    def __init__(self) -> None:
+        self._by_key: dict[Hashable, list[Any]] = {}
+        self._by_age: collections.OrderedDict[Any, Hashable] = collections.OrderedDict()
+        self._lock = threading.Lock()
+
+    def candidates(self, key: Hashable) -> list[Any]:
+        with self._lock:
+            return self._by_key.get(key, [])[::-1]
+
+    def keep(self, key: Hashable, entry: T) -> T:
+        with self._lock:
+            if entry not in self._by_age:
+                self._by_age[entry] = key
+                self._by_key.setdefault(key, []).append(entry)
+            self._by_age.move_to_end(entry)
+            while len(self._by_age) > MOST_PROGRAMS:
+                oldest, its_key = self._by_age.popitem(last=False)
+                self._by_key[its_key].remove(oldest)
+                if not self._by_key[its_key]:
+                    del self._by_key[its_key]
+        return entry
+
+
+_CACHE = _Cache()
+
+
+def cached(key: Hashable, make: Callable[[], T]) -> T:
+    """A jitted function from the cache, made first if need be."""
+    found = _CACHE.candidates(key)
+    return _CACHE.keep(key, found[0] if found else make())
+
+
+class _Code:
+    """One function, for arguments of one form and users' functions of one structure.
+
+    In `slots` an integer is the index of a user's function, and anything else marks an array.
+    """
+
+    def __init__(
+        self, function: Any, options: Any, tree: Any, slots: Sequence[Any], recording: Recording
+    ) -> None:
+        def run(vectors: list[Any], arrays: list[Any]) -> Any:
+            with placed_alike(arrays, vectors) as placed:
+                given = iter(placed)
+                leaves = [
+                    StandIn(recording, slot, vectors) if isinstance(slot, int) else next(given)
+                    for slot in slots
+                ]
+                return function(*jax.tree.unflatten(tree, leaves), **options)
+
+        def padded(vectors: list[Any], arrays: list[Any]) -> Any:
+            pairs = zip(vectors, recording.room.items(), strict=True)
+            roomy = [
+                varying(jnp.pad(vector, (0, room - len(vector))), kind.varying)
+                for vector, (kind, room) in pairs
+            ]
+            return recorded(roomy, arrays)
+
+        run.__name__ = padded.__name__ = function.__name__
+        recorded = jax.jit(run)
+        self.recording = recording
+        entry = padded if recording.room else run
+        self.inner = jax.jit(entry)
+        # Only an outermost call may carry options.
+        self.outer = jax.jit(entry, compiler_options=OPTIONS)
+
+    def __call__(self, vectors: list[Any], arrays: list[Any]) -> Any:
+        return (self.inner if is_transformed() else self.outer)(vectors, arrays)
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorate a function of pytrees. Arguments given by keyword are hashable structure."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        require_x64()
+        try:
+            with jax.numpy_dtype_promotion("standard"):
+                return _call(function, args, kwargs)
+        except NotImplementedError as problem:
+            if "Differentiation rule" not in str(problem):
+                raise
+            raise InputError(
+                f"JAX lacks a derivative that your function needs: {problem}. Write that part "
+                "with elementary functions, or make its argument a constant."
+            ) from problem
+
+    return call
+
+
+def _call(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    leaves, tree = jax.tree.flatten(args, is_leaf=is_function)
+    indices: dict[UserFunction, int] = {}
+    arrays, slots = [], list[Any]()
+    for leaf in leaves:
+        if type(leaf) is StandIn:
+            return function(*args, **options)
+        if type(leaf) is UserFunction:
+            slots.append(indices.setdefault(leaf, len(indices)))
+        else:
+            arrays.append(leaf)
+            slots.append((getattr(leaf, "shape", ()), varying_axes(leaf)))
+    key, functions = (function, tree, *slots, *options.items()), list(indices)
+    make = functools.partial(_Code, function, options, tree, slots)
+    if not functions:
+        return cached(key, lambda: make(Recording({})))([], arrays)
+
+    seen: dict[Any, Any] = {}
+    for code in _CACHE.candidates(key):
+        if (numbers := code.recording.numbers(functions, seen)) is not None:
             try:
-                return (inner if is_transformed() else outer)(*args, **kwargs)
-            except NotImplementedError as problem:
-                if "Differentiation rule" not in str(problem):
-                    raise
-                raise InputError(
-                    f"JAX lacks a derivative that your function needs: {problem}. Write that part "
-                    "with elementary functions, or make its argument a constant."
-                ) from problem
-
-        return call
-
-    return decorate
+                return _CACHE.keep(key, code)(code.recording.packed(numbers), arrays)
+            except Unrecorded:  # under other settings of JAX, a call may have another form
+                continue
+    room = None
+    while True:
+        code = make(recording := Recording(room))
+        probe = functools.partial(code.inner.trace, recording.packed([]), arrays)
+        try:
+            numbers = recording.record(functions, probe)
+        except Unrecorded as lack:
+            room = lack.room
+        else:
+            return _CACHE.keep(key, code)(recording.packed(numbers), arrays)

@@ -36,6 +36,11 @@ def floats(value: Any, name: str) -> Any:
     return array
 
 
+def namespace(tree: Any) -> Any:
+    """NumPy for plain arrays, which then compiles nothing; else `jax.numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
+
+
 def scalar(value: Any, name: str) -> Any:
     """One float64 number."""
     number = floats(value, name)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from altjax._runtime.closures import surroundings
 from altjax._runtime.precision import require_x64
 from altjax._runtime.status import is_traced
+from altjax._runtime.user_functions import is_function
 
 T = TypeVar("T")
 
@@ -35,9 +35,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         state = node.__dict__
-        structure = [state[name] for name in fixed]
-        read = [surroundings(value) for value in structure if callable(value)]
-        return [state[name] for name in leaves], (tuple(structure), tuple(read))
+        return [state[name] for name in leaves], tuple([state[name] for name in fixed])
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
@@ -45,7 +43,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     def unflatten(structure: Any, children: Any) -> Any:
         node = object.__new__(record)
-        node.__dict__.update(zip(fixed + leaves, (*structure[0], *children), strict=True))
+        node.__dict__.update(zip(fixed + leaves, (*structure, *children), strict=True))
         return node
 
     construct = record.__init__
@@ -93,25 +91,35 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
 
 
-def map_alike(function: Callable[[Any], T], items: Sequence[Any]) -> T:
-    """The stacked results of `function`, traced once for each structure among the items."""
+def alike(items: Sequence[Any]) -> list[list[int]]:
+    """The items' positions, grouped by structure and shape."""
     kinds: dict[Any, list[int]] = {}
     for position, item in enumerate(items):
         leaves, structure = jax.tree.flatten(item)
-        kinds.setdefault((structure, tuple(map(jnp.shape, leaves))), []).append(position)
+        kinds.setdefault((structure, tuple(map(np.shape, leaves))), []).append(position)
+    return list(kinds.values())
+
+
+def map_alike(function: Callable[[Any], T], items: Sequence[Any]) -> T:
+    """The stacked results of `function`, traced once for each structure among the items."""
+    kinds = alike(items)
     parts = [
         jax.vmap(function, axis_size=len(positions))(stack([items[at] for at in positions]))
-        for positions in kinds.values()
+        for positions in kinds
     ]
     if len(parts) == 1:
         return parts[0]
-    order = np.argsort(np.concatenate(list(kinds.values())))
+    order = np.argsort(np.concatenate(kinds))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
 
 
 def _call_form(record: Any) -> str:
-    names = [field.name for field in dataclasses.fields(record) if field.name[0] != "_"]
-    values = {name: getattr(record, name) for name in names}
+    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    values = {
+        k.lstrip("_").removesuffix("_of"): v
+        for k, v in fields.items()
+        if k[0] != "_" or is_function(v)
+    }
     arguments = [f"{name}={_brief(value)}" for name, value in values.items() if value is not None]
     return f"{type(record).__name__}({', '.join(arguments)})"
 
@@ -126,4 +134,4 @@ def _brief(value: Any) -> str:
         return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
     if isinstance(value, tuple):
         return "[" + ", ".join(map(_brief, value)) + "]"
-    return getattr(value, "__name__", None) or repr(value)
+    return repr(value)

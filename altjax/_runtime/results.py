@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from altjax._runtime.status import Status, is_traced
 
@@ -142,21 +143,26 @@ class Outcome(Tabular):
     _status: Any
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Array:
         """A `Status`, or an array of its codes when traced or batched."""
         if is_traced(self._status) or np.ndim(self._status):
             return self._status
+        return self._outcome
+
+    @property
+    def _outcome(self) -> Status:
+        """The status of a single, concrete result."""
         return Status(int(self._status))
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> bool | Array:
         """Whether the status is `Status.SUCCESS`."""
         return self.status == Status.SUCCESS
 
     @property
     def message(self) -> str:
         """What the status of a single result means, and what to do about it."""
-        return Status(int(self._status)).message
+        return self._outcome.message
 
     def _batch_shape(self) -> tuple[int, ...]:
         return np.shape(self._status)
@@ -164,7 +170,7 @@ class Outcome(Tabular):
     def _shown(self) -> Table:
         if not is_traced(self) and not self._batch_shape() and not self.converged:
             title = f"{type(self).__name__} failed"
-            return Table(title, {"status": [self.status.name]}, [self.message])
+            return Table(title, {"status": [self._outcome.name]}, [self.message])
         return super()._shown()
 
 

@@ -137,9 +137,7 @@ def fail(code: Any, message: str | None = None) -> NoReturn:
 
 def nan_unless(ok: Any, tree: Any) -> Any:
     """The pytree with every float replaced by NaN where `ok` is false."""
-    return jax.tree.map(
-        lambda leaf: jnp.where(ok, leaf, jnp.nan) if _is_float(leaf) else leaf, tree
-    )
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan) if is_float(leaf) else leaf, tree)
 
 
 def gated(ok: Any, tree: Any) -> Any:
@@ -149,10 +147,10 @@ def gated(ok: Any, tree: Any) -> Any:
     and from there every other member of a batch that shares it.
     """
     return jax.tree.map(
-        lambda leaf: jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)) if _is_float(leaf) else leaf,
+        lambda leaf: jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)) if is_float(leaf) else leaf,
         tree,
     )
 
 
-def _is_float(leaf: Any) -> bool:
+def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)

@@ -1,12 +1,13 @@
 """Mapping a function over many inputs, on all cores and devices. Knows nothing of life tests."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,12 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from altjax._runtime.closures import surroundings
-from altjax._runtime.compiling import OPTIONS, is_transformed
+from altjax._runtime.compiling import OPTIONS, cached, is_transformed
 from altjax._runtime.precision import floats, require_x64, whole_number
+from altjax._runtime.programs import Program, raw, trace, typed
 from altjax._runtime.results import flat_columns
 from altjax._runtime.status import InputError
+from altjax._runtime.types import Numbers, PyTree
 
 if TYPE_CHECKING:
     import pandas
@@ -27,29 +29,29 @@ if TYPE_CHECKING:
 _QUIET_SECONDS = 3.0
 
 
-class _Program(NamedTuple):
-    """Compiled code that maps over as many of `block` rows on each device as it is told to."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Blocks:
+    """A jitted function that maps over as many of `block` rows on each device as it is told to."""
 
-    run: Callable[..., list[Any]]
+    run: Any
     block: int
     width: int
-    outputs: Any
     sharding: NamedSharding | None
 
 
 def sweep(
-    function: Callable[[Any], Any],
-    inputs: Any,
+    function: Callable[[PyTree], PyTree],
+    inputs: PyTree,
     *,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = True,
-) -> Any:
+) -> PyTree:
     """What `jax.vmap(function)(inputs)` gives, in bounded memory, on every core and device.
 
-    It compiles once for a function, whatever the number of rows. Values that change between calls
-    can be bound with `jax.tree_util.Partial`, which does not compile again. Under `jax.distributed`
-    every process must make the same call, and each gets the whole result.
+    The function is traced on every call, so it sees whatever it reads. It compiles again only if
+    its structure has changed, not for a new number or another count of rows. Under
+    `jax.distributed` every process must make the same call, and each gets the whole result.
 
     Args:
         function: A JAX function of one row.
@@ -71,17 +73,30 @@ def sweep(
     bound, callee = jax.tree.flatten(
         function if isinstance(function, Partial) else Partial(function)
     )
-    devices = tuple(jax.devices() if devices is None else devices)
-    kinds = tuple(_kind(leaf, 0) for leaf in bound), tuple(_kind(leaf, 1) for leaf in rows)
-    read = surroundings(function.func if isinstance(function, Partial) else function)
-    program = _compile(callee, read, structure, *kinds, width, devices)
-    bound, rows = ([np.asarray(_raw(leaf)) for leaf in leaves] for leaves in (bound, rows))
-    results = _run(program, bound, rows, devices, progress)
-    shapes, structure = jax.tree.flatten(program.outputs)
-    return jax.tree.unflatten(structure, map(_typed, jax.device_put(results), shapes))
+    kinds = [_kind(leaf, 0) for leaf in bound], [_kind(leaf, 1) for leaf in rows]
+    shapes = []
+
+    def one_row(bound: list[Any], row: list[Any]) -> list[Any]:
+        function = jax.tree.unflatten(callee, map(typed, bound, kinds[0]))
+        result = function(jax.tree.unflatten(structure, map(typed, row, kinds[1])))
+        shapes.append(jax.eval_shape(lambda: result))
+        return [raw(leaf) for leaf in jax.tree.leaves(result)]
+
+    # A sweep spreads its rows by a mesh of its own.
+    with jax.set_mesh(None):
+        bound, rows = ([np.asarray(raw(leaf)) for leaf in leaves] for leaves in (bound, rows))
+        row = [_kind(leaf, 1) for leaf in rows]
+        program, numbers = trace(one_row, [_kind(leaf, 0) for leaf in bound], row)
+        shared = [np.asarray(number) for number in numbers], bound
+        devices = tuple(jax.devices() if devices is None else devices)
+        key = program.structure, width, devices
+        blocks = cached(key, lambda: _in_blocks(program, shared, row, width, devices))
+        results = _run(blocks, shared, rows, program.outputs, devices, progress)
+    outputs, structure = jax.tree.flatten(shapes[0])
+    return jax.tree.unflatten(structure, map(typed, jax.device_put(results), outputs))
 
 
-def grid(**axes: Any) -> dict[str, np.ndarray]:
+def grid(**axes: Numbers) -> dict[str, np.ndarray]:
     """Every combination of the axes' values, as a dict of flat arrays. The last varies fastest."""
     require_x64()
     vectors = [np.atleast_1d(floats(values, name)) for name, values in axes.items()]
@@ -90,7 +105,7 @@ def grid(**axes: Any) -> dict[str, np.ndarray]:
     return dict(zip(axes, map(np.ravel, np.meshgrid(*vectors, indexing="ij")), strict=True))
 
 
-def to_frame(inputs: Any, results: Any) -> "pandas.DataFrame":
+def to_frame(inputs: PyTree, results: PyTree) -> "pandas.DataFrame":
     """A sweep's inputs and results as a pandas DataFrame: a row each, a column for each number."""
     import pandas
 
@@ -113,23 +128,6 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 def _as_rows(leaf: Any) -> Any:
     return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-
-
-def _is_key(array: Any) -> bool:
-    return hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
-def _raw(array: Any) -> Any:
-    """Random keys as plain integers, which NumPy can hold."""
-    return jax.random.key_data(array) if _is_key(array) else array
-
-
-def _typed(array: Any, like: Any) -> Any:
-    if not _is_key(like):
-        return array
-    names: list[Any] = []
-    jax.eval_shape(lambda key: names.append(jax.random.key_impl(key)), like)
-    return jax.random.wrap_key_data(array, impl=names[0])
 
 
 def _kind(leaf: Any, skip: int) -> jax.ShapeDtypeStruct:
@@ -162,41 +160,27 @@ def _width(jaxpr: Any, platform: str) -> int:
     return 1 if depth > 1 else int(np.clip(min(2**13 // largest, 2**17 // (looping + 1)), 1, 256))
 
 
-@functools.lru_cache(maxsize=128)
-def _compile(
-    callee: Any,
-    _surroundings: Any,
-    structure: Any,
-    bound_kinds: tuple[Any, ...],
-    row_kinds: tuple[Any, ...],
-    chunk_size: int | None,
-    devices: tuple[Any, ...],
-) -> _Program:
-    shapes = []
-
-    def one_row(bound: list[Any], row: list[Any]) -> list[Any]:
-        function = jax.tree.unflatten(callee, map(_typed, bound, bound_kinds))
-        result = function(jax.tree.unflatten(structure, map(_typed, row, row_kinds)))
-        shapes.append(jax.eval_shape(lambda: result))
-        return [_raw(leaf) for leaf in jax.tree.leaves(result)]
-
-    bound, row = ([jax.eval_shape(_raw, k) for k in kinds] for kinds in (bound_kinds, row_kinds))
-    traced, outputs = jax.make_jaxpr(one_row, return_shape=True)(bound, row)
-    width = chunk_size or _width(traced.jaxpr, devices[0].platform)
+def _in_blocks(
+    program: Program, shared: Any, row: list[Any], chunk_size: int | None, devices: tuple[Any, ...]
+) -> _Blocks:
+    outputs, width = program.outputs, chunk_size
+    if width is None:
+        traced = jax.make_jaxpr(program.run)(shared[0], *shared[1], *row)
+        width = _width(traced.jaxpr, devices[0].platform)
     row_bytes = sum(kind.size * kind.dtype.itemsize for kind in (*row, *outputs))
     block = width * max(1, min(4096, 2**20 // max(row_bytes, 1)) // width)
     everywhere = len({device.process_index for device in devices}) > 1
 
-    def chunk(bound: list[Any], rows: list[Any]) -> list[Any]:
-        evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr, traced.consts, *bound)
+    def chunk(shared: Any, rows: list[Any]) -> list[Any]:
+        evaluate = functools.partial(program.run, shared[0], *shared[1])
         if width > 1:
             return jax.vmap(evaluate)(*rows)
         return [jnp.asarray(leaf)[None] for leaf in evaluate(*(leaf[0] for leaf in rows))]
 
-    def one_block(bound: list[Any], rows: list[Any], chunks: Any) -> list[Any]:
+    def one_block(shared: Any, rows: list[Any], chunks: Any) -> list[Any]:
         def step(index: Any, filled: list[Any]) -> list[Any]:
             at = index * width
-            found = chunk(bound, [jax.lax.dynamic_slice_in_dim(leaf, at, width) for leaf in rows])
+            found = chunk(shared, [jax.lax.dynamic_slice_in_dim(leaf, at, width) for leaf in rows])
             pairs = zip(filled, found, strict=True)
             return [jax.lax.dynamic_update_slice_in_dim(old, new, at, 0) for old, new in pairs]
 
@@ -215,12 +199,7 @@ def _compile(
             out_specs=whole if everywhere else split,
             check_vma=False,
         )
-    rows = [
-        jax.ShapeDtypeStruct((block * len(devices), *kind.shape), kind.dtype, sharding=sharding)
-        for kind in row
-    ]
-    run = jax.jit(mapped, compiler_options=OPTIONS).lower(bound, rows, np.int64(0)).compile()
-    return _Program(run, block, width, shapes[0], sharding)
+    return _Blocks(jax.jit(mapped, compiler_options=OPTIONS), block, width, sharding)
 
 
 def _workers(devices: tuple[Any, ...]) -> int:
@@ -234,28 +213,36 @@ def _workers(devices: tuple[Any, ...]) -> int:
 
 
 def _run(
-    program: _Program, bound: list[Any], rows: list[Any], devices: tuple[Any, ...], progress: bool
+    blocks: _Blocks,
+    shared: Any,
+    rows: list[Any],
+    outputs: list[Any],
+    devices: tuple[Any, ...],
+    progress: bool,
 ) -> list[np.ndarray]:
     count, workers = len(rows[0]), _workers(devices)
     # Several turns for each worker even out the load, and move the progress bar.
-    chunks = -(-count // (8 * workers * len(devices) * program.width))
-    chunks = min(chunks, program.block // program.width)
-    each = chunks * program.width
-    slots = (program.block * np.arange(len(devices))[:, None] + np.arange(each)[None, :]).ravel()
-    kinds = [jax.eval_shape(_raw, kind) for kind in jax.tree.leaves(program.outputs)]
-    results = [np.empty((count, *kind.shape), kind.dtype) for kind in kinds]
+    chunks = -(-count // (8 * workers * len(devices) * blocks.width))
+    chunks = min(chunks, blocks.block // blocks.width)
+    each = chunks * blocks.width
+    slots = (blocks.block * np.arange(len(devices))[:, None] + np.arange(each)[None, :]).ravel()
+    results = [np.empty((count, *kind.shape), kind.dtype) for kind in outputs]
+    length, sharding = blocks.block * len(devices), blocks.sharding
+    kinds = [jax.ShapeDtypeStruct((length, *a.shape[1:]), a.dtype, sharding=sharding) for a in rows]
+    # Compiled here, once, under the caller's settings, which the workers' threads do not share.
+    run = blocks.run.lower(shared, kinds, np.int64(0)).compile()
 
     def turn(first: int) -> int:
         used = slots[: count - first]
-        source = np.full(program.block * len(devices), first)
+        source = np.full(length, first)
         source[used] += np.arange(len(used))
         given = [leaf[source] for leaf in rows]
         with jax.enable_x64(True):
-            if (sharding := program.sharding) is not None:
+            if sharding is not None:
                 given = [
                     jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in given
                 ]
-            found = program.run(bound, given, np.int64(chunks))
+            found = run(shared, given, np.int64(chunks))
         for whole, part in zip(results, found, strict=True):
             whole[first : first + len(used)] = np.asarray(part)[used]
         return len(used)

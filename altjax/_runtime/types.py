@@ -32,5 +32,8 @@ Params: TypeAlias = Mapping[str, Number]
 Fixed: TypeAlias = str | Sequence[str] | Params
 """The names of parameters that are known, or their values by name."""
 
+Units: TypeAlias = int | Sequence[int] | np.ndarray | Array
+"""The number of units in all, or in each group."""
+
 PyTree: TypeAlias = Any
 """Arrays in any nest of the containers that JAX knows."""

@@ -1,24 +1,29 @@
 """Pictures of a fit beside its data."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from altjax._experiment.segments import AbstractProfile, Segments, held
+from altjax._experiment.profiles import Use
+from altjax._experiment.segments import AbstractProfile, Level, held
 from altjax._inference.fit import Fit, require_fit
-from altjax._inference.intervals import describe
+from altjax._inference.intervals import Method, Sides, describe
 from altjax._inference.nonparametric import constant_levels, plotting_positions
 from altjax._inference.residuals import hazard_bounds
-from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
-from altjax._models.start import typical_times
+from altjax._models.base import AbstractModel, reviewed_profile
+from altjax._models.parameters import Values
+from altjax._models.quantiles import standardized, time_at
 from altjax._runtime.compiling import compiled
 from altjax._runtime.results import cell
 from altjax._runtime.status import InputError
+from altjax._runtime.types import Number
 from altjax.plot._canvas import axes, colours, finished
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PERCENTS = np.array([1e-4, 1e-3, 0.01, 0.1, 0.3, 1, 3, 10, 20, 30, 50, 70, 90, 99, 99.9, 99.99])
 
@@ -28,9 +33,9 @@ def _paper(fit: Fit, fractions: Any) -> np.ndarray:
     return np.asarray(_standardized(fit.model, fit.params, -np.log1p(-np.asarray(fractions))))
 
 
-@compiled()
-def _standardized(model: AbstractModel, params: Params, hazards: Any) -> Array:
-    return model._standardized(params, hazards)
+@compiled
+def _standardized(model: AbstractModel, params: Values, hazards: Any) -> Array:
+    return standardized(model, params, hazards)
 
 
 def _rule(ax: Any, fit: Fit, shown: np.ndarray) -> np.ndarray:
@@ -63,12 +68,23 @@ def _series(fit: Fit) -> list[tuple[str, Any, np.ndarray]]:
     return [series for series in found if np.asarray(data._weights())[series[2]].any()]
 
 
-def probability(fit: Fit, use_stress: Any = None, *, ax: Any = None, **options: Any) -> Any:
+def probability(
+    fit: Fit,
+    use_stress: Use | None = None,
+    *,
+    ax: "Axes | None" = None,
+    level: Number = 0.95,
+    method: Method = "wald",
+    sides: Sides = "two",
+    key: Array | None = None,
+    replications: int = 2000,
+    throw: bool = True,
+) -> "Axes":
     """The fraction failed over time at each stress, on the fitted distribution's paper.
 
     Points are the data without the model, and lines the fit: straight under constant stress, and
-    bent where a profile changes. `use_stress` adds its line and band, for which `options` are those
-    of `Fit.quantile`, such as `level=` and `method=`.
+    bent where a profile changes. `use_stress` adds its line and band, for which the other options
+    are those of `Fit.quantile`.
     """
     require_fit(fit)
     ax, data, series = axes(ax), fit.data, _series(fit)
@@ -90,7 +106,16 @@ def probability(fit: Fit, use_stress: Any = None, *, ax: Any = None, **options: 
         (marks,) = ax.plot(times, dots, "o", color=colour, ms=4)
         legend.append(((line, marks), label) if len(times) else (line, f"{label}, no failures"))
     if use_stress is not None:
-        life = fit.quantile(fractions, use_stress, **options)
+        life = fit.quantile(
+            fractions,
+            use_stress,
+            level=level,
+            method=method,
+            sides=sides,
+            key=key,
+            replications=replications,
+            throw=throw,
+        )
         (line,) = ax.plot(life.value, heights, color="black")
         edges = np.clip([life.lower, life.upper], life.value.min() / 1e3, life.value.max() * 1e3)
         band = ax.fill_betweenx(heights, *edges, color="black", alpha=0.12, lw=0)
@@ -101,16 +126,16 @@ def probability(fit: Fit, use_stress: Any = None, *, ax: Any = None, **options: 
     return finished(ax, fit.model._label(), "time", "percent failed", legend, "lower right")
 
 
-@compiled()
-def _lives(model: AbstractModel, params: Params, hazards: Any, stresses: Any) -> Array:
-    return jax.vmap(lambda hazard, stress: model._time_at(params, hazard, held(stress)))(
+@compiled
+def _lives(model: AbstractModel, params: Values, hazards: Any, stresses: Any) -> Array:
+    return jax.vmap(lambda hazard, stress: time_at(model, params, hazard, held(stress)))(
         hazards, stresses
     )
 
 
 def _stress_axis(fit: Fit, against: str | None) -> tuple[Any, str | None]:
     """The stress that each row last saw, and which of several is to be drawn."""
-    stresses = jax.device_get(fit.data._map(Segments._stress, typical_times(fit.data)))
+    stresses = jax.device_get(fit.data._stresses_at(fit.data._typical_times()))
     if not isinstance(stresses, dict):
         return stresses, None
     if against not in stresses:
@@ -139,12 +164,12 @@ def _draw_rows(ax: Any, fit: Fit, x: np.ndarray, lower: np.ndarray, upper: np.nd
 
 def life_stress(
     fit: Fit,
-    use_stress: Any = None,
+    use_stress: Level | None = None,
     *,
     fractions: Sequence[float] = (0.1, 0.5, 0.9),
     against: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Life quantiles against stress, out to `use_stress`, with the data.
 
     A unit whose stress changed is drawn at its last stress, at the life that is equivalent there.
@@ -152,18 +177,17 @@ def life_stress(
     """
     require_fit(fit)
     model, (stresses, name) = fit.model, _stress_axis(fit, against)
+    used: Any = use_stress
     if name is not None and use_stress is None:
         raise InputError("With several stresses, use_stress must give the level of the others.")
 
     def along(x: np.ndarray) -> Any:
-        return (
-            x if name is None else {k: x if k == name else v + 0 * x for k, v in use_stress.items()}
-        )
+        return x if name is None else {k: x if k == name else v + 0 * x for k, v in used.items()}
 
     if use_stress is not None:
-        model._profile(use_stress)
+        reviewed_profile(model, use_stress)
     ax, x = axes(ax), stresses if name is None else stresses[name]
-    use = [] if use_stress is None else [use_stress if name is None else use_stress[name]]
+    use = [] if use_stress is None else [used if name is None else used[name]]
     lives = [
         _lives(model, fit.params, h, along(x)) for h in hazard_bounds(model, fit.params, fit.data)
     ]
@@ -174,12 +198,12 @@ def life_stress(
         legend.append((ax.plot(grid, life, color=str(shade), lw=1)[0], f"{100 * p:g}% failed"))
     legend += [(ax.axvline(level, color="black", ls=":"), "use stress") for level in use]
     ax.set_yscale("log")
-    others = {} if name is None else {k: v for k, v in use_stress.items() if k != name}
+    others = {} if name is None else {k: v for k, v in used.items() if k != name}
     life_label = f"equivalent life at {cell(others)}" if others else "life"
     return finished(ax, model._label(), name or "stress", life_label, legend)
 
 
-def residuals(fit: Fit, *, against: str = "probability", ax: Any = None) -> Any:
+def residuals(fit: Fit, *, against: str = "probability", ax: "Axes | None" = None) -> "Axes":
     """Residuals of all the units together.
 
     By default, on probability paper: they follow the line if the distribution fits. With

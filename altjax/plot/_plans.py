@@ -1,6 +1,6 @@
 """Pictures of plans, and of how good they are."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,27 @@ from jax import Array
 from jax.tree_util import Partial
 
 from altjax._design.certificate import Certificate
+from altjax._design.constraints import Constraints
+from altjax._design.criteria import Criterion
 from altjax._design.evaluate import assess
 from altjax._design.failures_and_durations import used_steps
+from altjax._design.goal import Models, PlanningValues, Previous
 from altjax._design.optimize import optimize
-from altjax._design.search.coordinates import Space
+from altjax._design.search.coordinates import Space, Template
 from altjax._design.search.solver import Problem
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
 from altjax._models.plan_checks import plan_checks, review_plan
+from altjax._runtime.compiling import compiled
 from altjax._runtime.results import flat_columns
 from altjax._runtime.status import InputError, verify
 from altjax._runtime.sweep import sweep
+from altjax._runtime.types import Fixed, Number, Params
 from altjax.plot._canvas import PLAIN, axes, colour_bar, colours, finished
+
+if TYPE_CHECKING:
+    import optax
+    from matplotlib.axes import Axes
 
 
 def plan(
@@ -31,8 +39,8 @@ def plan(
     n: int | None = None,
     *,
     stress: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Each group's stress over time, with the share of it that fails in each step.
 
     With `n`, the failures expected of n units in all. With several stresses, `stress` names one.
@@ -74,13 +82,26 @@ def plan(
 
 
 def criterion(
-    model: Any, params: Any, template: Any, criterion: Any, *, ax: Any = None, **options: Any
-) -> Any:
+    model: Models,
+    params: PlanningValues,
+    template: Template,
+    criterion: Criterion,
+    *,
+    ax: "Axes | None" = None,
+    constraints: Constraints = (),
+    optimizer: "optax.GradientTransformation | None" = None,
+    fixed: Fixed = (),
+    previous: Previous = None,
+    n: Number | None = None,
+    starts: int | None = None,
+    throw: bool = True,
+) -> "Axes":
     """A criterion over a template's one or two free variables, with the optimum marked.
 
-    `options` are those of `optimize`.
+    The arguments are those of `optimize`.
     """
-    best = optimize(model, params, template, criterion, **options)
+    given = model, params, template, criterion, constraints, optimizer
+    best = optimize(*given, fixed=fixed, previous=previous, n=n, starts=starts, throw=throw)
     problem, goal = best._problem, best._problem.goal
     blocks = Space(template, goal.model, goal.centre()).blocks
     freedom = sum(size - (kind != "bounded") for kind, size in blocks)
@@ -118,6 +139,7 @@ def criterion(
     return finished(ax, goal.label(), labels[0], labels[1], [(star, f"optimum {best.value:.6g}")])
 
 
+@compiled
 def _value_at(problem: Problem, point: Array) -> tuple[Plan, Array]:
     goal = problem.goal
     space, entries, x = Space(problem.template, goal.model, goal.centre()), iter(point), []
@@ -145,7 +167,7 @@ def _independent(columns: dict[str, np.ndarray], count: int) -> dict[str, np.nda
     return chosen
 
 
-def certificate(result: Certificate, *, ax: Any = None) -> Any:
+def certificate(result: Certificate, *, ax: "Axes | None" = None) -> "Axes":
     """The sensitivity over one or two stresses. An optimal plan's touches 1 at its own levels."""
     used = [
         p.level

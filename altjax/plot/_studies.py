@@ -1,35 +1,42 @@
 """Pictures of many results at once: sweeps, simulations and lots."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from altjax._acceptance.scheme import Scheme
+from altjax._design.optimum import Optimum
+from altjax._inference.estimates import Estimate
 from altjax._inference.study import Study
 from altjax._runtime.status import InputError
+from altjax._runtime.types import Numbers
 from altjax.plot._canvas import axes, colour_bar, finished
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def heat_map(
-    inputs: Mapping[str, Any],
-    values: Any,
+    inputs: Mapping[str, Numbers],
+    values: Numbers | Optimum | Estimate,
     *,
     x: str | None = None,
     y: str | None = None,
     label: str = "value",
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """One number from each row of a sweep over a grid. Failed rows are left blank.
 
     `x` and `y` name two of the inputs; by default, the two that vary.
     """
-    varying = [name for name, column in inputs.items() if len(np.unique(column)) > 1]
+    columns = {name: np.asarray(column) for name, column in inputs.items()}
+    varying = [name for name, column in columns.items() if len(np.unique(column)) > 1]
     spare = iter(name for name in varying if name not in (x, y))
     x, y = x or next(spare, None), y or next(spare, None)
     if x is None or y is None or x not in inputs or y not in inputs:
         raise InputError(f"A heat map needs x= and y= from the inputs: {', '.join(inputs)}.")
-    (across, column), (up, row) = (np.unique(inputs[name], return_inverse=True) for name in (x, y))
+    (across, column), (up, row) = (np.unique(columns[name], return_inverse=True) for name in (x, y))
     values = np.asarray(getattr(values, "value", values), float)
     if values.shape != row.shape or len(set(zip(row, column, strict=True))) < len(row):
         raise InputError(
@@ -43,7 +50,7 @@ def heat_map(
     return ax
 
 
-def operating_characteristic(scheme: Scheme, *, ax: Any = None) -> Any:
+def operating_characteristic(scheme: Scheme, *, ax: "Axes | None" = None) -> "Axes":
     """The chance of accepting a lot against its fraction nonconforming, with the agreed risks."""
     scheme._require_solved()
     ax, risks = axes(ax), scheme._lots.risks
@@ -56,7 +63,7 @@ def operating_characteristic(scheme: Scheme, *, ax: Any = None) -> Any:
     return finished(ax, title, "percent nonconforming", "chance of acceptance", legend)
 
 
-def estimates(study: Study, name: str | None = None, *, ax: Any = None) -> Any:
+def estimates(study: Study, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """The simulated estimates of one parameter or target; by default, of the last."""
     name = study._names[-1] if name is None else name
     if name not in study._names:

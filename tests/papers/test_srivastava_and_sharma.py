@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import altjax as aj
-from altjax._acceptance.design import _sample_size
+from altjax._acceptance.plan_and_size import _sample_size
 
 MODEL = aj.Model(aj.LogLogistic(), aj.InversePower(reference=20))
 PARAMS = {"intercept": 7.5, "exponent": 0.1, "shape": 1.5}

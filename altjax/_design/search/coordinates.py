@@ -3,21 +3,23 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.free import frees, is_bare, is_free, number, span
+from altjax._experiment.free import Setting, frees, is_bare, is_free, number, span
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
+from altjax._models.parameters import Values
+from altjax._models.quantiles import median_life
 from altjax._numerics.special import running_sum
 from altjax._runtime import limits
-from altjax._runtime.pytree import assign, pytree, replace, static
+from altjax._runtime.pytree import assign, pytree, replace
 from altjax._runtime.status import Check, InputError
+from altjax._runtime.user_functions import UserFunction
 
 Blocks = tuple[tuple[str, int], ...]
 """The coordinates in order: ("bounded", 1), ("shares", groups) or ("steps", levels)."""
@@ -27,7 +29,7 @@ class AbstractTemplate(abc.ABC):
     """A template that is more than a plan with free numbers."""
 
     @abc.abstractmethod
-    def _outline(self, model: AbstractModel, params: Params, cursor: "Cursor") -> Plan:
+    def _outline(self, model: AbstractModel, params: Values, cursor: "Cursor") -> Plan:
         """A plan, which may still hold `Free` numbers."""
 
     def _levels(self) -> list[Any]:
@@ -47,19 +49,35 @@ class Design(AbstractTemplate):
     further `Free` numbers.
     """
 
-    build: Callable[..., Plan] = static()
+    _build: UserFunction
     variables: dict[str, Any]
 
-    def __init__(self, build: Callable[..., Plan], /, **variables: Any) -> None:
+    def __init__(self, build: Callable[..., Plan], /, **variables: Setting) -> None:
         if not callable(build):
             raise InputError("Design needs a function that builds a plan from its variables.")
-        assign(self, build=build, variables={k: number(v, k) for k, v in variables.items()})
+        numbers = {name: number(value, name) for name, value in variables.items()}
+        assign(self, _build=UserFunction(build), variables=numbers)
 
-    def _outline(self, model: AbstractModel, params: Params, cursor: "Cursor") -> Plan:
-        plan = self.build(**cursor.filled(self.variables))
-        if not isinstance(plan, Plan):
-            raise InputError(f"A Design's function must return a Plan, not {type(plan).__name__}.")
-        return plan
+    @property
+    def build(self) -> Callable[..., Plan]:
+        """The function that was given."""
+        return self._build.function
+
+    def _outline(self, model: AbstractModel, params: Values, cursor: "Cursor") -> Plan:
+        return self._build.through(_built, model, cursor.filled(self.variables))
+
+
+def _built(build: Callable[..., Plan], model: AbstractModel, variables: dict[str, Any]) -> Plan:
+    plan = build(**variables)
+    if not isinstance(plan, Plan):
+        raise InputError(f"A Design's function must return a Plan, not {type(plan).__name__}.")
+    # Only here are the levels that the function states itself still concrete.
+    for levels in plan._levels():
+        model._review(levels)
+    return plan
+
+
+Template: TypeAlias = Plan | AbstractTemplate
 
 
 def require_template(template: Any) -> None:
@@ -230,7 +248,7 @@ class Cursor:
 class Space:
     """The plans of a template, by coordinates."""
 
-    def __init__(self, template: Any, model: AbstractModel, params: Params) -> None:
+    def __init__(self, template: Any, model: AbstractModel, params: Values) -> None:
         self._template, self._model, self._params = template, model, params
         self._lives: dict[int, Array] = {}
         self.centre, cursor = self._walk(None)
@@ -246,7 +264,9 @@ class Space:
     def median_lives(self, block: int, levels: Any) -> Array:
         """At the levels of the central plan. They only scale coordinates, so need no derivative."""
         if block not in self._lives:
-            lives = self._model._median_lives(*jax.lax.stop_gradient((self._params, levels)))
+            lives = jax.vmap(median_life, (None, None, 0))(
+                *jax.lax.stop_gradient((self._model, self._params, levels))
+            )
             self._lives[block] = jax.lax.stop_gradient(lives)
         return self._lives[block]
 

@@ -11,17 +11,18 @@ from jax import Array
 
 from altjax._design.constraints import AbstractConstraint
 from altjax._design.goal import Goal
-from altjax._design.information import ACCURATE, BRISK, ROUGH
 from altjax._design.search.candidates import screening
 from altjax._design.search.coordinates import Space
 from altjax._experiment.plan import Plan
+from altjax._models.capabilities import Can
+from altjax._models.failure_nodes import ACCURATE, BRISK, ROUGH, Accuracy
 from altjax._numerics.bfgs import FEASIBLE, Box, Minimum, Objective
 from altjax._numerics.implicit import constrained_minimum
 from altjax._numerics.multistart import global_minimum
-from altjax._numerics.quadrature import Rule
 from altjax._runtime.compiling import compiled
 from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.status import Check, Status, first_status, gated, holds, nan_unless
+from altjax._runtime.user_functions import UserFunction
 
 
 class AbstractAim(abc.ABC):
@@ -73,7 +74,7 @@ class Problem:
     goal: Goal
     template: Any
     constraints: tuple[AbstractConstraint, ...]
-    optimizer: Any = static(default=None)
+    optimizer: UserFunction | None = None
     starts: int | None = static(default=None)
 
     def checks(self, space: Space) -> Iterator[Check]:
@@ -110,7 +111,7 @@ def _typical_size(values: Array) -> Array:
     return jnp.nan_to_num(jnp.nanquantile(sizes, 0.25, axis=0), nan=1.0)
 
 
-@compiled()
+@compiled
 def search(problem: Problem, aim: AbstractAim) -> Solution:
     goal = problem.goal
     space = Space(problem.template, goal.model, goal.centre())
@@ -119,9 +120,9 @@ def search(problem: Problem, aim: AbstractAim) -> Solution:
     tied = not isinstance(problem.template, Plan)
     judge = goal.judge()
 
-    def assess(x: Array, rule: Rule, fresh: bool) -> tuple[Any, ...]:
+    def assess(x: Array, accuracy: Accuracy, fresh: bool) -> tuple[Any, ...]:
         plan, gauge = space.plan(x[: space.size])
-        losses, status = judge(plan, rule)
+        losses, status = judge(plan, accuracy)
         if tied:
             status = jnp.where(holds(plan._checks()), status, jnp.int32(Status.INVALID_INPUT))
             losses = jnp.where(status == Status.SUCCESS, losses, jnp.nan)
@@ -181,10 +182,16 @@ def search(problem: Problem, aim: AbstractAim) -> Solution:
     edges = np.cumsum([slack.shape[1] for slack in slacks])[:-1]
     unmet = jnp.stack([jnp.any(part < -FEASIBLE) for part in jnp.split(found.slack, edges)])
     objective_value = (found.value - jax.lax.stop_gradient(gauge)) * scale
-    if aim.variable is None and any(len(profile._segments()) > 1 for profile in plan.profiles):
+    if aim.variable is None and not _brisk_is_accurate(goal, plan):
         accurate = assess(jax.lax.stop_gradient(x), ACCURATE, True)[0]
         objective_value += jax.lax.stop_gradient(accurate - objective_value)
     return nan_unless(solved, Solution(plan, objective_value, x[-1], unmet, status))
+
+
+def _brisk_is_accurate(goal: Goal, plan: Plan) -> bool:
+    """Under constant stress, the rule of a model that has its own inverse is the same for both."""
+    invertible = all(Can.INVERTIBLE in model._shortcuts.can for model in goal.models)
+    return invertible and all(profile._segments().is_constant for profile in plan.profiles)
 
 
 def _scale_near_best(values: Array) -> Array:
@@ -205,7 +212,7 @@ def _in_batches(function: Any, points: np.ndarray, goal: Goal, size: int) -> Any
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * width, *a.shape[2:])[: len(points)], found)
 
 
-@compiled()
+@compiled
 def best_of_each_draw(problem: Problem) -> tuple[Array, Array]:
     """Each draw's least loss within the template, and the worst status among them."""
     found = [

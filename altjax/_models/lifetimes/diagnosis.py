@@ -4,24 +4,13 @@ import jax
 import numpy as np
 
 from altjax._experiment.data import LifeData
-from altjax._experiment.segments import Segments
-from altjax._inference.likelihood import stress_checks
-from altjax._inference.maximise import last_step_start
-from altjax._models.base import AbstractModel
-from altjax._models.parameters import Params
-from altjax._models.start import typical_times
-from altjax._runtime.status import Status, first_problem, is_traced
+from altjax._models.law import AbstractLaw, has_reliable_start
+from altjax._models.lifetimes.start import last_step_start
+from altjax._models.parameters import Values
+from altjax._runtime.status import Status
 
 
-def explain(model: AbstractModel, data: LifeData, known: Params, status: Status) -> str:
-    if is_traced((model, data, known)):
-        return status.message
-    if status == Status.INVALID_INPUT:
-        problem = first_problem([*model._param_checks(known), *data._checks()])
-        problem = problem or first_problem(
-            stress_checks(model, model._neutral() | dict(known), data)
-        )
-        return problem or "The data are impossible at the fixed values."
+def explain(model: AbstractLaw, data: LifeData, known: Values, status: Status) -> str:
     data = data._take(np.asarray(data._weights()) > 0)
     if not data.failed.any():
         return (
@@ -30,20 +19,21 @@ def explain(model: AbstractModel, data: LifeData, known: Params, status: Status)
         )
     if status in (Status.NOT_REGULAR, Status.INVALID_MODEL):
         return status.message
-    slopes = [name for name in model._stress_parameters if name not in known]
+    slopes = [name for name in model._shortcuts.stress_parameters if name not in known]
     cure = (
         f"hold it with fixed={{{slopes[0]!r}: ...}}" if slopes else "hold a parameter with fixed="
     )
-    cause = _stress_cause(model, data, slopes, cure) if slopes or not model._built_in else None
+    cause = (
+        _stress_cause(model, data, slopes, cure)
+        if slopes or not has_reliable_start(model)
+        else None
+    )
     return cause or _spread_cause(data) or _general_cause(model, status)
 
 
-def _stress_cause(model: AbstractModel, data: LifeData, slopes: list[str], cure: str) -> str | None:
-    def current(profile: Segments, time: jax.Array) -> jax.Array:
-        return profile._stress(time)
-
-    times = np.asarray(typical_times(data))
-    stresses = data._map(current, times)
+def _stress_cause(model: AbstractLaw, data: LifeData, slopes: list[str], cure: str) -> str | None:
+    times = np.asarray(data._typical_times())
+    stresses = data._stresses_at(times)
     table = np.column_stack(jax.tree.leaves(stresses))
     first = int(np.argmax(data.failed))
     level = model._format(jax.tree.map(lambda column: column[first], stresses))
@@ -86,7 +76,7 @@ def _spread_cause(data: LifeData) -> str | None:
     return None
 
 
-def _general_cause(model: AbstractModel, status: Status) -> str:
-    if model._built_in or status == Status.NOT_IDENTIFIABLE:
+def _general_cause(model: AbstractLaw, status: Status) -> str:
+    if has_reliable_start(model) or status == Status.NOT_IDENTIFIABLE:
         return status.message
     return f"{status.message} The automatic start may not suit your own model: try start=."

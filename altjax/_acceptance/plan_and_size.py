@@ -1,82 +1,29 @@
-"""Designing a sampling scheme: the plan of least variance, then the sample size."""
+"""The choices of a sampling scheme: the plan of least variance, then the sample size."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._acceptance.costs import Costs, Risks
 from altjax._acceptance.large_sample import Lots, Statistic
-from altjax._acceptance.scheme import Scheme, make_scheme
 from altjax._design.constraints import MinFailures
 from altjax._design.criteria import COptimal
 from altjax._design.evaluate import assess
 from altjax._design.failures_and_durations import duration
-from altjax._design.goal import Goal, make_goal
-from altjax._design.optimize import make_problem
+from altjax._design.goal import Goal
 from altjax._design.search.coordinates import between
 from altjax._design.search.solver import AbstractAim, LeastLoss, Problem, Solution, search
 from altjax._experiment.free import frees
 from altjax._experiment.plan import Plan
-from altjax._experiment.profiles import as_profile
-from altjax._experiment.segments import AbstractProfile
-from altjax._models.base import AbstractModel, require_model
-from altjax._models.parameters import Params
 from altjax._runtime.compiling import compiled
-from altjax._runtime.precision import require_x64
 from altjax._runtime.pytree import pytree, replace, select, take
-from altjax._runtime.status import InputError, Status, fail, first_status, has_failed, holds
+from altjax._runtime.sharding import varying
+from altjax._runtime.status import Status, first_status, holds
 
 # Small enough to leave the variance at its least, and large enough for the solver to feel.
 _TIE_BREAK = 3e-4
-
-
-def acceptance_plan(
-    model: AbstractModel,
-    params: Params,
-    template: Any,
-    use_stress: Any,
-    risks: Risks,
-    costs: Costs | None = None,
-    constraints: Any = (),
-    *,
-    joint: bool = False,
-    throw: bool = True,
-) -> Scheme:
-    """A scheme that accepts a lot if mu - k sigma of log life is at least the log of a limit.
-
-    The plan has the least variance of that statistic. Among equally good plans it is the shortest
-    in which each group still expects a failure. n is the least that meets both risks by
-    large-sample theory, or with `costs` the cheapest that does.
-
-    Args:
-        model: Any model whose log life at use stress is location-scale.
-        params: Planning values.
-        template: As for `optimize`, or a complete plan.
-        use_stress: The stress at which the limit on life applies.
-        risks: The agreed risks.
-        costs: If given, n is chosen for the least expected cost.
-        constraints: As for `optimize`.
-        joint: Choose the plan too for cost, which pays when test time is dear.
-        throw: Whether a failed concrete call raises. If not, see the result's `status`.
-    """
-    require_x64()
-    require_model(model)
-    if not isinstance(risks, Risks) or not isinstance(costs, Costs | None):
-        raise InputError("risks must be an aj.Risks, and costs an aj.Costs.")
-    if joint and costs is None:
-        raise InputError("joint=True chooses the plan for cost, so it needs costs=.")
-    model._profile(use_stress)
-    if not isinstance(use_stress, AbstractProfile):
-        use_stress = as_profile(use_stress)._levels()
-    lots = Lots(model, model._params(params), use_stress, risks, costs)
-    goal = make_goal(model, lots.params, COptimal(Statistic(np.float64(0), use_stress)))
-    scheme = design(lots, make_problem(goal, template, constraints), joint)
-    if throw and has_failed(scheme._status):
-        fail(scheme._status, scheme.message)
-    return scheme
 
 
 @pytree
@@ -111,7 +58,17 @@ class _Cheapest(AbstractAim):
         return jnp.clip(wanted / (jnp.log(self.most / self.fewest) + 1e-9), 0.0, 1.0)
 
 
-def design(lots: Lots, problem: Problem, joint: bool) -> Scheme:
+class Choice(NamedTuple):
+    problem: Problem
+    plan: Plan
+    k: Array
+    n: Array
+    variance: Array
+    status: Array
+    unmet: Array
+
+
+def choose(lots: Lots, problem: Problem, joint: bool) -> Choice:
     k, valid = _constant(lots)
     goal = problem.goal.local(lots.model, lots.params)
     problem = replace(
@@ -122,10 +79,10 @@ def design(lots: Lots, problem: Problem, joint: bool) -> Scheme:
     if joint:
         plan, variance, n, cost = _cheapest(lots, problem, (plan, variance, n, cost))
     status = _status(valid, found.status, cost)
-    return make_scheme(lots, problem, joint, plan, k, n, variance, status, found.unmet)
+    return Choice(problem, plan, k, n, variance, status, found.unmet)
 
 
-@compiled()
+@compiled
 def _status(valid: Array, searched: Array, cost: Array) -> Array:
     return first_status(
         (~valid, Status.INVALID_INPUT),
@@ -134,12 +91,12 @@ def _status(valid: Array, searched: Array, cost: Array) -> Array:
     )
 
 
-@compiled()
+@compiled
 def _constant(lots: Lots) -> tuple[Array, Array]:
     return lots.constant(), holds(lots.checks())
 
 
-@compiled()
+@compiled
 def _least_variance(lots: Lots, problem: Problem) -> tuple[Solution, Array]:
     template = problem.template
     if isinstance(template, Plan):
@@ -160,7 +117,7 @@ def _least_variance(lots: Lots, problem: Problem) -> tuple[Solution, Array]:
         n = jax.lax.stop_gradient(jnp.ceil(lots.needed(variance)))
         return n, (found._replace(unmet=found.unmet[:-1]), variance, length)
 
-    stages: Any = jax.lax.scan(stage, jnp.float64(100), jnp.array([0, _TIE_BREAK]))[1]
+    stages: Any = jax.lax.scan(stage, varying(jnp.float64(100)), jnp.array([0, _TIE_BREAK]))[1]
     found, variances, lengths = stages
     tied = (variances[1] < variances[0] * (1 + 1e-7)) & (
         jnp.abs(lengths[1] / lengths[0] - 1) > 1e-3
@@ -168,7 +125,7 @@ def _least_variance(lots: Lots, problem: Problem) -> tuple[Solution, Array]:
     return take((found, variances), tied.astype(int))
 
 
-@compiled()
+@compiled
 def _cheapest(lots: Lots, problem: Problem, staged: tuple[Any, ...]) -> tuple[Any, ...]:
     """The cheapest plan, with its variance, n and cost: over real n, then at the whole n nearby."""
     assert lots.costs is not None
@@ -184,10 +141,10 @@ def _cheapest(lots: Lots, problem: Problem, staged: tuple[Any, ...]) -> tuple[An
         return (best, jnp.where(side < 0, real + np.arange(2), bounds)), None
 
     bounds = jax.lax.stop_gradient(jnp.stack([lots.needed(staged[1]), lots.costs.lot_size]))
-    return jax.lax.scan(stage, (staged, bounds), jnp.arange(-1, 2))[0][0]
+    return jax.lax.scan(stage, varying((staged, bounds)), jnp.arange(-1, 2))[0][0]
 
 
-@compiled()
+@compiled
 def _sample_size(lots: Lots, plan: Plan, variance: Array) -> tuple[Array, Array]:
     """The cheapest whole n that meets the risks, and its cost: inf if the lot is too small."""
     lots, plan, variance = jax.lax.stop_gradient((lots, plan, variance))

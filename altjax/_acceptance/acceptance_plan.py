@@ -1,0 +1,64 @@
+"""Designing a sampling scheme from the user's terms."""
+
+import numpy as np
+
+from altjax._acceptance.costs import Costs, Risks
+from altjax._acceptance.large_sample import Lots, Statistic
+from altjax._acceptance.scheme import Scheme, designed
+from altjax._design.constraints import Constraints
+from altjax._design.criteria import COptimal
+from altjax._design.goal import make_goal
+from altjax._design.optimize import make_problem
+from altjax._design.search.coordinates import Template
+from altjax._experiment.profiles import Use, as_profile
+from altjax._experiment.segments import AbstractProfile
+from altjax._models.base import AbstractModel, require_model, reviewed_profile
+from altjax._runtime.precision import require_x64
+from altjax._runtime.status import InputError, fail, has_failed
+from altjax._runtime.types import Params
+
+
+def acceptance_plan(
+    model: AbstractModel,
+    params: Params,
+    template: Template,
+    use_stress: Use,
+    risks: Risks,
+    costs: Costs | None = None,
+    constraints: Constraints = (),
+    *,
+    joint: bool = False,
+    throw: bool = True,
+) -> Scheme:
+    """A scheme that accepts a lot if mu - k sigma of log life is at least the log of a limit.
+
+    The plan has the least variance of that statistic. Among equally good plans it is the shortest
+    in which each group still expects a failure. n is the least that meets both risks by
+    large-sample theory, or with `costs` the cheapest that does.
+
+    Args:
+        model: Any model whose log life at use stress is location-scale.
+        params: Planning values.
+        template: As for `optimize`, or a complete plan.
+        use_stress: The stress at which the limit on life applies.
+        risks: The agreed risks.
+        costs: If given, n is chosen for the least expected cost.
+        constraints: As for `optimize`.
+        joint: Choose the plan too for cost, which pays when test time is dear.
+        throw: Whether a failed concrete call raises. If not, see the result's `status`.
+    """
+    require_x64()
+    require_model(model)
+    if not isinstance(risks, Risks) or not isinstance(costs, Costs | None):
+        raise InputError("risks must be an aj.Risks, and costs an aj.Costs.")
+    if joint and costs is None:
+        raise InputError("joint=True chooses the plan for cost, so it needs costs=.")
+    reviewed_profile(model, use_stress)
+    if not isinstance(use_stress, AbstractProfile):
+        use_stress = as_profile(use_stress)._levels()
+    lots = Lots(model, model._parameters.read(params), use_stress, risks, costs)
+    goal = make_goal(model, lots.params, COptimal(Statistic(np.float64(0), use_stress)))
+    scheme = designed(lots, make_problem(goal, template, constraints), joint)
+    if throw and has_failed(scheme._status):
+        fail(scheme._status, scheme.message)
+    return scheme

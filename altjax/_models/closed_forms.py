@@ -1,0 +1,135 @@
+"""The shortcuts of a model that is assembled from a distribution and a relation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.data import LifeData
+from altjax._experiment.segments import Segments, Stress
+from altjax._models.capabilities import Can
+from altjax._models.distributions import AbstractDistribution
+from altjax._models.law import Scores, Shortcuts
+from altjax._models.parameters import Values
+from altjax._models.regression_start import regression_start
+from altjax._models.relations import AbstractRelation
+from altjax._models.segment_hazards import NO_HAZARD, SLIVER, failing_between
+from altjax._numerics.quadrature import Rule
+from altjax._numerics.special import running_sum, shifted, value_and_slope
+
+
+class ClosedForms(Shortcuts):
+    """`cumulative` says that survival depends on the past only through the exposure gained."""
+
+    def __init__(
+        self, life: AbstractDistribution, relation: AbstractRelation, cumulative: bool
+    ) -> None:
+        self._life, self._relation, self._cumulative = life, relation, cumulative
+        self.can = life._can | (relation._can & Can.LINEAR)
+        if Can.LINEAR in self.can:
+            self.stress_parameters = relation.parameter_names[1:]
+        self.shape_parameters = life.parameter_names
+
+    def _by_exposure(self, profile: Segments) -> bool:
+        return profile.is_constant or (self._cumulative and profile.rates is None)
+
+    def _time_at_exposure(self, params: Values, z: Array, profile: Segments) -> Array:
+        log_scales = jax.vmap(self._relation._log_scale, (None, 0))(params, profile.levels)
+        if len(profile) == 1:
+            return jnp.exp(z + log_scales[0])
+        exposure, scales = jnp.exp(z), jnp.exp(log_scales)
+        before = profile.before(profile.lengths() / scales)
+        index = profile.locate(before, exposure)
+        start, gained, scale = profile.pick((profile.starts, before, scales), index)
+        return start + (exposure - gained) * scale
+
+    def time_at(self, params: Values, hazard: Array, profile: Segments) -> Array | None:
+        if not self._by_exposure(profile):
+            return None
+        return self._time_at_exposure(params, self._life._log_exposure(params, hazard), profile)
+
+    def mean_life(self, params: Values, profile: Segments) -> Array | None:
+        log_mean = self._life._log_mean(params)
+        if log_mean is None or not profile.is_constant:
+            return None
+        return self._time_at_exposure(params, log_mean, profile)
+
+    def location_spread(self, params: Values, profile: Segments) -> tuple[Array, Array] | None:
+        standard = self._life._location_spread(params)
+        if standard is None or not profile.is_constant:
+            return None
+        location = self._time_at_exposure(params, standard[0], profile)
+        return jnp.log(location), jnp.asarray(standard[1])
+
+    def standardized(self, params: Values, hazard: Any) -> Array | None:
+        if (standard := self._life._location_spread(params)) is None:
+            return None
+        return (self._life._log_exposure(params, hazard) - standard[0]) / standard[1]
+
+    def own_scale(self, params: Values, stress: Array) -> Array:
+        if Can.LINEAR in self.can:
+            return self._relation._transformed(stress)
+        return self.log_scale(params, stress)
+
+    def log_scale(self, params: Values, stress: Stress) -> Array:
+        return self._relation._log_scale(params, stress)
+
+    def guess(self, data: LifeData, params: Values, known: Values) -> Values:
+        return regression_start(self._life, self._relation, data, params, known)
+
+    def scores(
+        self, params: Values, profile: Segments, stop: tuple[Any, Any], rule: Rule
+    ) -> Scores | None:
+        declared = Can.INVERTIBLE in self.can and self.can & (Can.UNBOUNDED | Can.BOUNDED)
+        if not (declared and self._by_exposure(profile) and profile.is_short):
+            return None
+        return _step_scores(self._life, self._relation, params, profile, stop, rule)
+
+
+def _step_scores(
+    life: AbstractDistribution,
+    relation: AbstractRelation,
+    params: Values,
+    profile: Segments,
+    stop: tuple[Any, Any],
+    rule: Rule,
+) -> Scores:
+    """With nodes placed exactly, in exposure. benchmarks/plans.py shows what that saves.
+
+    The log hazard is `life._log_hazard(z) + log_speed`, with z the log of the exposure so far.
+    """
+
+    def log_speeds(params: Values) -> tuple[Array, Array]:
+        values = -jax.vmap(relation._log_scale, (None, 0))(params, profile.levels)
+        return values, values
+
+    speed_scores, log_speed = jax.jacfwd(log_speeds, has_aux=True)(params)
+    ends = profile.ends(jnp.asarray(stop[0]))
+    gained = jnp.exp(log_speed) * (ends - shifted(ends)) + SLIVER * (np.arange(len(ends)) == 0)
+    after = running_sum(gained)
+    z_end = jnp.log(after)
+    plain = -life._log_survival(params, z_end) < stop[1]
+    hazards = jnp.where(plain, -life._log_survival(params, jnp.where(plain, z_end, -1.0)), stop[1])
+    hazards = jnp.where(jnp.isnan(z_end), jnp.nan, hazards)
+
+    before = shifted(hazards)[:, None]
+    weights = failing_between(hazards)[:, None] * rule.weights[None, :]
+    targets = before - jnp.log1p(jnp.expm1(before - hazards[:, None]) * rule.nodes[None, :])
+    z = life._log_exposure(params, targets + NO_HAZARD)
+    by_z = value_and_slope(lambda z: life._log_hazard(params, z), z)[1]
+    direct = jax.jacfwd(life._log_hazard)(params, z)
+    per_exposure = jnp.exp(jnp.minimum(-z, 200.0))
+
+    def score(name: str) -> Array:
+        own = speed_scores[name]
+        if Can.LINEAR in relation._can and name not in relation.parameter_names:
+            return direct[name]
+        z_score = own[:, None]
+        if len(profile) > 1:
+            lag = jnp.where(np.tri(len(ends), k=-1, dtype=bool), gained[None, :], 0.0)
+            z_score += jnp.sum(lag * (own[None, :] - own[:, None]), axis=1)[:, None] * per_exposure
+        return direct[name] + own[:, None] + by_z * z_score
+
+    return Scores(weights, {name: score(name) for name in params})

@@ -1,0 +1,101 @@
+"""The contract of a model: a law of life under a profile, and whatever shortcuts it declares."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from altjax._experiment.segments import Moment, Segments, Stress
+from altjax._models.capabilities import Can
+from altjax._models.parameters import Parameterised, Values
+from altjax._numerics.quadrature import Rule
+from altjax._runtime.results import cell
+from altjax._runtime.status import Check
+
+
+class Scores(NamedTuple):
+    """Shares of all units at some failure times, and there the gradient of the log hazard."""
+
+    weights: Array
+    gradients: Values
+
+
+class Shortcuts:
+    """Closed forms and other knowledge of a model. None means that the general method is used."""
+
+    can: Can = Can.NOTHING
+
+    stress_parameters: tuple[str, ...] = ()
+    """The parameters known to say how life depends on stress."""
+
+    shape_parameters: tuple[str, ...] = ()
+    """The last parameters, if they are known to have no units and no effect on `log_scale`."""
+
+    def time_at(self, params: Values, hazard: Array, profile: Segments) -> Array | None:
+        return None
+
+    def mean_life(self, params: Values, profile: Segments) -> Array | None:
+        return None
+
+    def location_spread(self, params: Values, profile: Segments) -> tuple[Array, Array] | None:
+        return None
+
+    def standardized(self, params: Values, hazard: Any) -> Array | None:
+        return None
+
+    def own_scale(self, params: Values, stress: Array) -> Array | None:
+        return None
+
+    def log_scale(self, params: Values, stress: Stress) -> Array | None:
+        return None
+
+    def guess(self, data: Any, params: Values, known: Values) -> Values | None:
+        """Better values than `params` from which to start a fit. They keep the known ones."""
+        return None
+
+    def scores(
+        self, params: Values, profile: Segments, stop: tuple[Any, Any], rule: Rule
+    ) -> Scores | None:
+        """At the failure fractions that `rule` gives within each segment."""
+        return None
+
+
+class AbstractLaw(Parameterised, abc.ABC):
+    """Only `_parameters` and `_log_rates` must be written."""
+
+    @abc.abstractmethod
+    def _log_rates(self, params: Values, moment: Moment) -> tuple[Array, Array]:
+        """The log survival and the log hazard of one unit."""
+
+    def _log_survival(self, params: Values, moment: Moment) -> Array:
+        return self._log_rates(params, moment)[0]
+
+    def _log_likelihood(self, params: Values, moment: Moment, failed: Array) -> Array:
+        log_survival, log_hazard = self._log_rates(params, moment)
+        return log_survival + jnp.where(failed, log_hazard, 0.0)
+
+    @property
+    def _shortcuts(self) -> Shortcuts:
+        return Shortcuts()
+
+    def _review(self, levels: Stress) -> None:
+        """Refuse stresses of the wrong form, and warn of unlikely values."""
+        return
+
+    def _stress_checks(self, params: Values, profile: Segments, end: Any) -> Iterator[Check]:
+        """The stresses met up to `end` must lie in the model's domain."""
+        yield from ()
+
+    def _label(self) -> str:
+        return "custom model"
+
+    def _format(self, stress: Stress) -> str:
+        """A concrete stress as text."""
+        return cell(stress)
+
+
+def has_reliable_start(model: AbstractLaw) -> bool:
+    """Whether a regression on log times is sure to start near the maximum of a likelihood."""
+    return Can.LOCATION_SCALE | Can.LINEAR in model._shortcuts.can

@@ -1,0 +1,71 @@
+"""The log-likelihood of each row of life data, and what the model demands of it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from altjax._experiment.data import LifeData
+from altjax._experiment.segments import Segments
+from altjax._models.capabilities import Can
+from altjax._models.law import AbstractLaw
+from altjax._models.law_checks import density_error
+from altjax._models.parameters import Values
+from altjax._numerics.special import log1mexp
+from altjax._runtime.compiling import compiled
+from altjax._runtime.status import Check
+
+
+def interval_log_likelihood(
+    model: AbstractLaw, params: Values, profile: Segments, lower: Array, upper: Array, spare: Array
+) -> Array:
+    """Of a life in (lower, upper]. A bound that says nothing is replaced by the time `spare`."""
+    between, seen = (upper > lower) & (upper < jnp.inf), lower > 0
+    first = jnp.where(seen, lower, jnp.where(between, upper, spare))
+    plain = jnp.where(seen, model._log_likelihood(params, profile.at(first), upper == lower), 0.0)
+    gained = model._log_survival(params, profile.at(jnp.where(between, upper, first))) - plain
+    return plain + jnp.where(between, log1mexp(jnp.where(between, gained, -1.0)), 0.0)
+
+
+def log_likelihoods(model: AbstractLaw, params: Values, data: LifeData) -> Array:
+    def exact(profile: Segments, time: Array, failed: Array) -> Array:
+        return model._log_likelihood(params, profile.at(time), failed)
+
+    if data._upper is None:
+        return data._map(exact, data.time, data.failed)
+    earliest = jnp.min(data._typical_times())
+    spare = jnp.where(earliest > 0, earliest, 1.0)
+    return data._map(
+        lambda own, low, high: interval_log_likelihood(model, params, own, low, high, spare),
+        data.time,
+        data._upper,
+    )
+
+
+def stress_checks(model: AbstractLaw, params: Values, data: LifeData) -> Iterator[Check]:
+    messages: list[Any] = []
+
+    def row(profile: Segments, time: Array) -> list[Array]:
+        checks = list(model._stress_checks(params, profile, time))
+        messages[:] = [message for _, message in checks]
+        return [jnp.all(ok) for ok, _ in checks]
+
+    for ok, message in zip(data._map(row, data.time), messages, strict=True):
+        yield ok, lambda i, message=message: f"{message} See row {i + 1} (index {i})."  # type: ignore[misc]
+
+
+def density_doubt(model: AbstractLaw, params: Values, data: LifeData) -> str | None:
+    """A user's density may lack a constant and still fit, but then it compares with no other."""
+    if Can.LAWFUL in model._shortcuts.can or _density_error(model, params, data._padded()) < 1e-4:
+        return None
+    return (
+        "The model's density is not the derivative of its distribution in time, so its "
+        "log-likelihood compares with no other. Is a factor such as 1 / time missing?"
+    )
+
+
+@compiled
+def _density_error(model: AbstractLaw, params: Values, data: LifeData) -> Array:
+    errors = data._map(lambda own, time: density_error(model, params, own.at(time)), data.time)
+    return jnp.max(jnp.where(data.upper == data.time, errors, 0.0))

@@ -1,0 +1,265 @@
+"""Users' functions, as parts of pytrees and as recorded calls within compiled code.
+
+Compiled code never holds a user's function. While that code is traced, a stand-in notes each kind
+of call, traces the function for it, and reads the program's numbers from an argument. Before the
+code is used again, those calls are traced anew: that gives fresh numbers, or shows that a
+structure has changed.
+"""
+
+import abc
+import inspect
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from altjax._runtime.programs import Program, trace
+from altjax._runtime.sharding import varying_axes
+from altjax._runtime.status import is_float
+
+Adapter = Callable[..., Any]
+"""A module-level function that calls the user's, which is its first argument."""
+
+
+def _plainly(function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args)
+
+
+class AbstractFunction(abc.ABC):
+    def __call__(self, *args: Any) -> Any:
+        return self.through(_plainly, *args)
+
+    @abc.abstractmethod
+    def through(self, adapter: Adapter, *args: Any) -> Any:
+        """`adapter(function, *args)`, where the arguments and the result are pytrees of arrays."""
+
+
+class _Rest:
+    """A function without its float arrays, whose places hold None."""
+
+    def __init__(self, structure: Any, leaves: list[Any]) -> None:
+        self.structure, self.leaves = structure, leaves
+
+    def __hash__(self) -> int:
+        return len(self.leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Rest)
+            and self.structure == other.structure
+            and all(map(_equal, self.leaves, other.leaves))
+        )
+
+
+def _equal(first: Any, second: Any) -> bool:
+    try:
+        return first is second or bool(first == second)
+    except (TypeError, ValueError):  # an object that holds arrays
+        return False
+
+
+@jax.tree_util.register_pytree_node_class
+class UserFunction(AbstractFunction):
+    """Any callable. If it is a pytree, such as an Equinox module, its float arrays are leaves."""
+
+    def __init__(self, function: Any, parts: tuple[Sequence[Any], _Rest] | None = None) -> None:
+        self._function, self._parts = function, parts
+
+    @property
+    def function(self) -> Any:
+        if self._parts is None:
+            return self._function
+        arrays, rest = iter(self._parts[0]), self._parts[1]
+        leaves = [next(arrays) if leaf is None else leaf for leaf in rest.leaves]
+        return jax.tree.unflatten(rest.structure, leaves)
+
+    def through(self, adapter: Adapter, *args: Any) -> Any:
+        return adapter(self.function, *args)
+
+    def tree_flatten(self) -> tuple[Sequence[Any], _Rest]:
+        if self._parts is not None:
+            return self._parts
+        leaves, structure = jax.tree.flatten(self._function)
+        arrays = [leaf for leaf in leaves if _is_weight(leaf)]
+        return arrays, _Rest(structure, [None if _is_weight(leaf) else leaf for leaf in leaves])
+
+    @classmethod
+    def tree_unflatten(cls, rest: _Rest, arrays: Sequence[Any]) -> "UserFunction":
+        return cls(None, (arrays, rest))
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", None) or repr(self.function)
+
+
+def _is_weight(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and is_float(leaf)
+
+
+def is_function(node: Any) -> bool:
+    return isinstance(node, AbstractFunction)
+
+
+def argument_count(function: Callable[..., Any]) -> int:
+    """How many arguments a user's function must be given."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        return 1
+    return sum(item.default is item.empty and item.kind != item.VAR_KEYWORD for item in parameters)
+
+
+def name_of(function: UserFunction, otherwise: str) -> str:
+    name = getattr(function.function, "__name__", "<lambda>")
+    return otherwise if name == "<lambda>" else name
+
+
+class _Kind(NamedTuple):
+    """Numbers that can share a vector. Traced ones keep apart, so that constants stay constant."""
+
+    dtype: np.dtype
+    traced: bool
+    varying: frozenset[Any] = frozenset()
+
+
+def _kind(number: Any) -> _Kind:
+    if isinstance(number, jax.core.Tracer):
+        return _Kind(number.dtype, True, varying_axes(number))
+    return _Kind(number.dtype, False)
+
+
+_USUAL = [_Kind(np.dtype(name), False) for name in ("float64", "int64", "int32", "bool")]
+_FIRST_ROOM = dict.fromkeys([*_USUAL, _Kind(np.dtype("float64"), True)], 512)
+
+
+class _Call(NamedTuple):
+    """Which function is called, and how. Among `leaves` an integer stands for another function."""
+
+    function: int
+    adapter: Adapter
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def traced(self, functions: Sequence[UserFunction]) -> tuple[Program, list[Any]]:
+        def called(*arrays: Any) -> Any:
+            given = iter(arrays)
+            leaves = [functions[at] if isinstance(at, int) else next(given) for at in self.leaves]
+            args = jax.tree.unflatten(self.structure, leaves)
+            return functions[self.function].through(self.adapter, *args)
+
+        return trace(called, *(leaf for leaf in self.leaves if not isinstance(leaf, int)))
+
+
+def _identity(program: Program, numbers: Sequence[Any]) -> Hashable:
+    return program.structure, jax.tree.structure(program.outputs), tuple(map(_kind, numbers))
+
+
+class Unrecorded(Exception):
+    """A trace needs a new recording, which must have this much room for numbers."""
+
+    def __init__(self, room: dict[_Kind, int]) -> None:
+        self.room = room
+
+
+class Recording:
+    """The calls that one compiled function makes to users' functions.
+
+    Their numbers lie in a vector of each kind. How many there are is known only after tracing, so
+    the vectors have spare room, and tracing begins again in the rare case that it runs out.
+    """
+
+    def __init__(self, room: dict[_Kind, int] | None = None) -> None:
+        self.room = _FIRST_ROOM if room is None else room
+        self._used = dict.fromkeys(self.room, 0)
+        self._calls: dict[_Call, tuple[Program, Hashable, list[Any]]] = {}
+        self._open: tuple[Sequence[UserFunction], list[Any]] | None = None
+
+    def record(self, functions: Sequence[UserFunction], run: Callable[[], Any]) -> list[Any]:
+        """Note the calls that stand-ins make while `run` traces, and give their numbers."""
+        self._open = functions, (numbers := list[Any]())
+        try:
+            run()
+        finally:
+            self._open = None
+        return numbers
+
+    def numbers(self, functions: Sequence[UserFunction], seen: dict[_Call, Any]) -> Any:
+        """The present numbers of these functions; None if one has another structure.
+
+        `seen` lets the recordings of one compiled function share their traces.
+        """
+        found = []
+        for call, (_, identity, _) in self._calls.items():
+            if call not in seen:
+                program, numbers = call.traced(functions)
+                seen[call] = _identity(program, numbers), numbers
+            if seen[call][0] != identity:
+                return None
+            found += seen[call][1]
+        return found
+
+    def packed(self, numbers: Sequence[Any]) -> list[Any]:
+        """A vector of each kind, without its spare room."""
+        parts: dict[_Kind, list[Any]] = {kind: [] for kind in self.room}
+        for number in numbers:
+            kind = _kind(number)
+            parts[kind].append(number.ravel() if kind.traced else np.asarray(number).ravel())
+        return [
+            (jnp if kind.traced else np).concatenate(own) if own else np.zeros(0, kind.dtype)
+            for kind, own in parts.items()
+        ]
+
+    def _entry(self, call: _Call) -> tuple[Program, Hashable, list[Any]]:
+        if call in self._calls:
+            return self._calls[call]
+        if self._open is None:
+            raise Unrecorded(self.room)
+        program, numbers = call.traced(self._open[0])
+        places = []
+        for number in numbers:
+            start = self._used.get(kind := _kind(number), 0)
+            self._used[kind] = start + number.size
+            places.append((kind, start, start + number.size, number.shape))
+        if short := {k: 8 * used for k, used in self._used.items() if used > self.room.get(k, -1)}:
+            raise Unrecorded(self.room | short)
+        self._open[1].extend(numbers)
+        self._calls[call] = program, _identity(program, numbers), places
+        return self._calls[call]
+
+
+@jax.tree_util.register_pytree_node_class
+class StandIn(AbstractFunction):
+    """A user's function within compiled code. Its leaves are the recording's vectors."""
+
+    def __init__(self, recording: Recording, index: int, vectors: Sequence[Any]) -> None:
+        self._recording, self._index, self._vectors = recording, index, vectors
+
+    def through(self, adapter: Adapter, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args, is_leaf=is_function)
+        arrays = [_strong(leaf) for leaf in leaves if not is_function(leaf)]
+        avals = map(jax.typeof, arrays)
+        kinds = tuple(leaf._index if is_function(leaf) else next(avals) for leaf in leaves)
+        program, _, places = self._recording._entry(_Call(self._index, adapter, structure, kinds))
+        vectors = dict(zip(self._recording.room, self._vectors, strict=True))
+        for kind in {kind for kind, *_ in places if not kind.traced}:
+            # A zero tangent on an exponent would still take the log of a negative base.
+            vectors[kind] = jax.lax.stop_gradient(vectors[kind])
+        numbers = [
+            jax.lax.reshape(jax.lax.slice(vectors[kind], [start], [stop]), shape)
+            for kind, start, stop, shape in places
+        ]
+        found = program.run(numbers, *arrays)
+        return jax.tree.unflatten(jax.tree.structure(program.outputs), found)
+
+    def tree_flatten(self) -> tuple[Sequence[Any], tuple[Recording, int]]:
+        return self._vectors, (self._recording, self._index)
+
+    @classmethod
+    def tree_unflatten(cls, owner: tuple[Recording, int], vectors: Sequence[Any]) -> "StandIn":
+        return cls(*owner, vectors)
+
+
+def _strong(leaf: Any) -> Any:
+    """Without a weak type, which would make one more kind of call."""
+    return jnp.asarray(leaf, jax.typeof(leaf).dtype)
