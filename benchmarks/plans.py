@@ -7,6 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import numpy_plans
+import numpy_ramps
+from quadrature import without_inverse
 from timing import HAS_SURPYVAL, compare, new_process, once, skipped, timed
 
 import altjax as aj
@@ -54,11 +56,30 @@ def step_sweeps(count: int = 500) -> None:
     values = numpy_plans.planning_values(count)
     theirs, expected = once(lambda: numpy_plans.sweep(values))
     own = aj.CustomModel(own_weibull, list(values), positive=["shape"])
-    for work, model, goal in (("step plans in a sweep", None, 40), ("the same, own model", own, 5)):
+    general = aj.Model(without_inverse("Weibull"), aj.LogLinear())
+    for work, model, goal in (
+        ("step plans in a sweep", None, 40),
+        ("the same, without the closed form for steps", general, 5),
+        ("the same, own model", own, 5),
+    ):
         plan = step_planner(model)
         first, ours, found = timed(lambda plan=plan: aj.sweep(plan, values).value)
         gap = np.abs(found / expected - 1).max()
         compare(work, first, ours / count, "numpy_plans.py", theirs / count, goal, gap)
+
+
+def ramp_sweep(count: int = 128) -> None:
+    values = numpy_ramps.planning_values(count)
+    model = aj.Model(aj.Weibull(), aj.Arrhenius(unit="C"))
+    ramp = aj.Ramp(aj.Free(0.01, 1.0), start=aj.Free(50, 140), limit=numpy_ramps.LIMIT)
+    template = aj.Plan(ramp, censoring=aj.TypeI(numpy_ramps.END))
+    criterion = aj.COptimal(aj.LogQuantile(0.1, stress=numpy_ramps.USE))
+    first, ours, found = timed(
+        lambda: aj.sweep(lambda p: aj.optimize(model, p, template, criterion).value, values)
+    )
+    theirs, expected = once(lambda: numpy_ramps.sweep(values))
+    gap = np.abs(found / expected - 1).max()
+    compare("ramp plans in a sweep", first, ours / count, "numpy_ramps.py", theirs / count, 10, gap)
 
 
 def constant_plan() -> None:
@@ -82,4 +103,5 @@ def constant_plan() -> None:
 
 def main() -> None:
     step_sweeps()
+    ramp_sweep()
     constant_plan()

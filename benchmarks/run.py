@@ -1,5 +1,6 @@
-"""Run the benchmarks on JAX's default device: python benchmarks/run.py [plans] [fits] [scaling]
+"""Run the benchmarks on JAX's default device: python benchmarks/run.py [NAME ...]
 
+The names are plans, fits and scaling, which run by default, and quadrature.
 Each ratio is to a peer in the same run. The exit code is 1 if a goal is not met.
 """
 

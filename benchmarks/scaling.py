@@ -27,6 +27,31 @@ values = aj.sweep(lambda p: aj.evaluate(model, p, plan, criterion), inputs, prog
 PLANS = """
 values = aj.sweep(plans.step_planner(), numpy_plans.planning_values(100_000), progress=False).value
 """
+LONG_FIT = """
+import timing
+random = np.random.default_rng(0)
+life, rows = 900 * random.weibull(1.5, {rows}), np.arange({rows})
+data = aj.LifeData(np.minimum(life, 2000), life < 2000, {stress})
+model = aj.Model(aj.Weibull(), aj.LogLinear())
+_, later, values = timing.timed(lambda: aj.fit(model, data).log_likelihood, 1)
+print(later)
+"""
+LONG_PROFILES = {
+    "a log of 1,000 points": "aj.PiecewiseLinear(np.linspace(0, 2e3, 1000), random.random(1000))",
+    "2,000 profiles by group": (
+        "[aj.Step([s, s + 0.2], [500.0]) for s in random.random(2000)], group=rows % 2000"
+    ),
+}
+
+
+def long_profiles() -> None:
+    for name, stress in LONG_PROFILES.items():
+        sizes = [100_000, 400_000]
+        programs = [PEAK.format(work=LONG_FIT.format(rows=rows, stress=stress)) for rows in sizes]
+        times, peaks = np.array([new_process(program)[1].split() for program in programs], float).T
+        flat(f"time per row under {name}", sizes, list(times))
+        verdict = judged(name, peaks[0] < 1.5e6)
+        print(f"100,000 rows under {name}: peak {peaks[0] / 1e6:.2f} GB: {verdict}")
 
 
 def flat(work: str, sizes: list[int], times: list[float]) -> None:
@@ -59,10 +84,11 @@ def main() -> None:
     verdict = judged("40 steps", first < 10)
     print(f"a plan with 40 steps: {seconds(later)} (first call {seconds(first)}): {verdict}")
 
+    if not Path("/proc/self/status").exists():
+        print("memory: skipped, its peak is measured on Linux only")
+        return
+    long_profiles()
     for work, program in (("1,000,000 criterion values", CRITERIA), ("100,000 plans", PLANS)):
-        if not Path("/proc/self/status").exists():
-            print(f"{work}: skipped, peak memory is measured on Linux only")
-            continue
         time, kilobytes = new_process(PEAK.format(work=program))
         verdict = judged(work, int(kilobytes) < 2e6)
         print(f"{work}: {seconds(time)} in all, peak {int(kilobytes) / 1e6:.2f} GB: {verdict}")

@@ -1,5 +1,8 @@
 """Problems that several test files share. Sharing them also shares their compiled code."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +35,12 @@ def own_weibull(params, time, failed, profile):
 
 
 OWN_WEIBULL = aj.CustomModel(own_weibull, ["intercept", "slope", "shape"], positive=["shape"])
+
+
+def in_new_process(program):
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
 
 
 def keys(seed, count):

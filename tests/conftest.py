@@ -24,6 +24,19 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **more: _COMPILED.append(more) if "backend_compile" in event else None
+)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that XLA compiles."""
+    _COMPILED.clear()
+    return _COMPILED
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_code():
     """A process can map only so many compiled kernels."""

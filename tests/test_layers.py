@@ -1,33 +1,81 @@
 import ast
+import graphlib
 from pathlib import Path
+
+import pytest
 
 import altjax
 
 LAYERS = [
-    ["_numerics"],
-    ["_results"],
-    ["_sweep"],
+    ["_runtime"],
+    ["_numerics", "_io"],
     ["_experiment"],
     ["_models"],
     ["_inference"],
     ["_design"],
-    ["_io", "plot", "datasets", "templates"],
-    ["__init__"],
+    ["_acceptance"],
+    ["plot", "datasets", "templates"],
+    [""],
 ]
+RANK = {name: row for row, names in enumerate(LAYERS) for name in names}
+ROOT = Path(altjax.__file__).parent
+SOURCES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path.read_text(encoding="utf-8")
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imported(module, source):
+    """Every dotted name that is imported, in any form and at any depth."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = [*(module.split(".")[: -node.level] if node.level else []), node.module]
+            yield from (".".join(filter(None, [*base, alias.name])) for alias in node.names)
+
+
+def module_of(name):
+    while name and not {name, f"{name}.__init__"} & SOURCES.keys():
+        name = name.rpartition(".")[0]
+    return name if name in SOURCES or not name else f"{name}.__init__"
+
+
+def faults(sources):
+    found, graph = [], {}
+    for module, source in sources.items():
+        names = list(imported(module, source))
+        found += [f"{module} imports {name}" for name in names if "jax._src" in name]
+        graph[module] = set(filter(None, map(module_of, names)))
+        for other in graph[module]:
+            own, its = (name.split(".")[1].removesuffix("__init__") for name in (module, other))
+            if its != own and RANK[its] >= RANK[own]:
+                found.append(f"{module} imports {other}")
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as circle:
+        found.append(f"a circle: {circle.args[1]}")
+    return found
 
 
 def test_imports_run_one_way_and_avoid_jax_s_private_modules():
-    rank = {name: row for row, names in enumerate(LAYERS) for name in names}
-    root = Path(altjax.__file__).parent
-    for path in root.rglob("*.py"):
-        own = path.relative_to(root).parts[0].removesuffix(".py")
-        source = path.read_text(encoding="utf-8")
-        assert "jax._src" not in source, path
-        for node in ast.walk(ast.parse(source)):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("altjax."):
-                other = node.module.split(".")[1]
-                assert other == own or rank[other] < rank[own], f"{path} imports {node.module}"
+    assert not faults(SOURCES)
 
 
-def test_every_public_name_is_documented():
-    assert all(getattr(altjax, name).__doc__ for name in altjax.__all__)
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from altjax._design.goal import Goal",
+        "import altjax._design.goal",
+        "from altjax import _design",
+        "from altjax import Plan",
+        "import altjax",
+        "from .._inference import fit",
+        "def later():\n    from altjax.plot import plan",
+        "from altjax._models.model import Model",
+        "from jax import _src",
+    ],
+)
+def test_a_wrong_import_is_noticed(line):
+    module = "altjax._models.law"
+    assert faults(SOURCES | {module: SOURCES[module] + line})

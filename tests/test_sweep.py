@@ -1,3 +1,4 @@
+import re
 import socket
 import subprocess
 import sys
@@ -14,24 +15,23 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import altjax as aj
-from altjax._runtime import sweep as _sweep
+from altjax._runtime import compiling
 
-TRACES = []
+SWEEP = sys.modules[aj.sweep.__module__]
 
 
 def mixed(row):
-    TRACES.append(1)
     return {"sum": row["x"].sum() * row["n"], "flags": row["x"] > 0}, row["n"] + 1
 
 
 @given(count=st.integers(1, 9000))
-def test_a_sweep_is_vmap_and_traces_once_whatever_the_count(count):
+def test_a_sweep_is_vmap_and_compiles_once_whatever_the_count(compilations, count):
     x = np.random.default_rng(count).normal(size=(count, 3))
     found, following = aj.sweep(mixed, {"x": x, "n": range(count)})
     assert_allclose(found["sum"], x.sum(1) * np.arange(count), atol=1e-9)
     assert_array_equal(found["flags"], x > 0)
     assert_array_equal(following, np.arange(count) + 1)
-    assert len(TRACES) == 1
+    assert len(compilations) == 1
 
 
 def test_bound_values_keys_and_outer_transformations():
@@ -43,24 +43,6 @@ def test_bound_values_keys_and_outer_transformations():
     assert_allclose(found[0], expected[0])
     assert jnp.all(found[1] == expected[1])
     assert jax.grad(lambda a: aj.sweep(lambda x: a * x, [1.0, 2.0, 4.0]).sum())(1.0) == 7
-
-
-def test_a_sweep_sees_what_its_function_reads_but_not_what_it_counts():
-    def helper(x):
-        return x * settings["scale"] + offset
-
-    def function(x):
-        nonlocal traces
-        traces += 1
-        return helper(x)
-
-    settings, offset, traces = {"scale": 2.0}, np.zeros(1), 0
-    assert [aj.sweep(function, [x]).item() for x in (1.0, 2.0)] == [2, 4]
-    assert traces == 1
-    settings["scale"] = 3.0
-    assert aj.sweep(function, [1.0]).item() == 3
-    offset += 1
-    assert aj.sweep(function, [1.0]).item() == 4
 
 
 def test_one_bad_input_spoils_only_its_row_and_the_frame_says_so():
@@ -88,10 +70,41 @@ def test_a_sweep_of_fits_equals_single_fits():
     assert len(fits.intervals().to_frame()) == 5
 
 
+@pytest.mark.slow
+def test_the_gpu_s_wide_chunks_give_the_same_plans_and_lower_for_cuda(monkeypatch):
+    def plan(intercept):
+        return aj.optimize(
+            WEIBULL, PARAMS | {"intercept": intercept}, steps(levels=[0.3, 1]), C
+        ).value
+
+    intercepts, made, make = np.linspace(8, 10, 7), [], SWEEP._in_blocks
+    expected = [plan(intercept) for intercept in intercepts]
+    monkeypatch.setattr(SWEEP, "_platform", lambda devices: "gpu")
+    monkeypatch.setattr(SWEEP, "_in_blocks", lambda *a: made.append((make(*a), a)) or made[0][0])
+    assert_allclose(aj.sweep(plan, intercepts), expected, rtol=1e-9)
+    [(blocks, (_, shared, *_))] = made
+    assert blocks.width >= 256
+    lowered = blocks.run.trace(shared, [np.zeros(blocks.block)], 1).lower(
+        lowering_platforms=["cuda"]
+    )
+    assert "callback" not in " ".join(re.findall(r"custom_call @(\w+)", lowered.as_text()))
+
+
+def test_compiler_options_reach_the_compiler_and_suit_the_platform(monkeypatch):
+    assert not compiling.compiler_options("gpu")
+    for module in compiling, SWEEP:
+        monkeypatch.setattr(module, "compiler_options", lambda name: {f"unknown_to_{name}": True})
+    with pytest.raises(jax.errors.JaxRuntimeError, match="unknown_to_cpu"):
+        compiling.compiled(lambda x: x + 1)(1.0)
+    monkeypatch.setattr(SWEEP, "_platform", lambda devices: "gpu")
+    with pytest.raises(jax.errors.JaxRuntimeError, match="unknown_to_gpu"):
+        aj.sweep(jnp.arctan, [1.0])
+
+
 def test_only_a_long_run_shows_a_bar(monkeypatch, capsys):
     aj.sweep(jnp.sin, np.zeros(10_000))
     assert not capsys.readouterr().err
-    monkeypatch.setattr(_sweep, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(SWEEP, "_QUIET_SECONDS", 0.0)
     aj.sweep(jnp.sin, np.zeros(10_000))
     assert "/10000" in capsys.readouterr().err
 

@@ -30,16 +30,10 @@ def named(values):
     return dict(zip(PARAMS, values, strict=False))
 
 
-def test_new_numbers_and_nearby_sizes_do_not_trace_again():
-    traces = []
-
-    def counted(stress):
-        traces.append(1)
-        return stress
-
+def test_new_numbers_and_nearby_sizes_do_not_compile_again(compilations):
     def work(shift, n):
         model, params = (
-            aj.Model(aj.Weibull(), aj.LogLinear(counted)),
+            aj.Model(aj.Weibull(), aj.LogLinear(lambda stress: stress + shift)),
             PARAMS | {"intercept": 9 + shift},
         )
         random = np.random.default_rng(n)
@@ -49,10 +43,10 @@ def test_new_numbers_and_nearby_sizes_do_not_trace_again():
         best = aj.optimize(model, params, steps(end=1000 + n, levels=[0.3 + shift, 1]), criterion)
         aj.evaluate(model, params, best.plan, criterion)
 
-    work(0, 100)
-    before = len(traces)
+    work(0.0, 100)
+    before = len(compilations)
     work(0.1, 107)
-    assert len(traces) == before > 0
+    assert len(compilations) == before > 0
 
 
 @pytest.mark.slow

@@ -214,15 +214,15 @@ class Segments(AbstractProfile):
 class Grid(NamedTuple):
     """Rising nodes in one segment, at all of which one running sum gives an integral.
 
-    `first` is the time elapsed at the first node. `points` and `weights` are a rule on each gap
-    between nodes. Of one node, `passed` marks the gaps before it, and `time` is when it comes.
+    `points` and `weights` are a composite rule in elapsed time, with a panel up to each node. Of
+    one node, `passed` marks the points before it. `time` is when it comes, if the model is to be
+    differentiated in time.
     """
 
-    first: Array
     points: Array
     weights: Array
     passed: Array
-    time: Array
+    time: Array | None
 
 
 @pytree
@@ -269,12 +269,12 @@ class Moment:
 
         if (grid := self.grid) is None:
             return self.accumulate(gained)
-        segment = self.segment
-        values = segment.values(function, grid.points.ravel()).reshape(grid.points.shape)
-        within = jnp.dot(grid.passed, jnp.sum(grid.weights * values, axis=0))
+        gains = grid.weights * self.segment.values(function, grid.points)
+        total = self._earlier(gained) + jnp.dot(grid.passed, gains)
+        if grid.time is None:
+            return total
         # Zero, but it carries the derivative in the time alone.
-        tangent = (self.time - grid.time) * function(self.time, self.stress)
-        return self._earlier(gained) + gained(segment, grid.first) + within + tangent
+        return total + (self.time - grid.time) * function(self.time, self.stress)
 
     def _earlier(self, gained: Callable[[Segment, Array], Array]) -> Any:
         profile = self.profile

@@ -20,7 +20,7 @@ from altjax._models.capabilities import Can
 from altjax._models.law import AbstractLaw
 from altjax._models.parameters import Values
 from altjax._models.segment_hazards import NO_HAZARD, segment_ends, with_sliver
-from altjax._numerics.quadrature import gauss
+from altjax._numerics.quadrature import Rule, gauss, tanh_sinh
 from altjax._numerics.roots import bracketed_newton
 from altjax._numerics.special import shifted, value_and_slope
 from altjax._runtime.pytree import replace
@@ -70,10 +70,9 @@ class _Layout(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """By (segment, node): `widths` in time, and what was asked for.
+    """By (segment, node): `widths` in time, and the `values` that were asked for.
 
-    The first and the last node have no width. They lie where the rule stops, and `left_out` is the
-    share of all units that fails beyond each.
+    `left_out` is the share of all units that fails before and after each segment's nodes.
     """
 
     widths: Array
@@ -98,8 +97,13 @@ def over_failures(
     end: Any,
     accuracy: Accuracy,
     function: Callable[[Moment], Any],
+    *,
+    probes: bool = False,
 ) -> Nodes:
-    """A function at the nodes of a test that stops at `end`; zero where no unit can fail."""
+    """A function at the nodes of a test that stops at `end`; zero where no unit can fail.
+
+    With `probes`, each segment has a first and a last node of no width, where its rule stops.
+    """
     profile = replace(with_sliver(profile), rule=accuracy.along_slope)
     ends, indices = segment_ends(profile, end)
     starts = shifted(ends)
@@ -107,55 +111,64 @@ def over_failures(
         *jax.lax.stop_gradient((model, params, profile, starts, ends, indices)), accuracy.tails
     )
     live = failing >= 0
-    # A segment without failures repeats the busiest one, so that no NaN arises to spoil a gradient.
     rows: Any = layout, starts, ends - starts, indices
     if len(profile) > 1:
+        # A segment without failures repeats the busiest, so that no NaN arises to spoil a gradient.
         busiest = profile.pick(rows, jnp.argmax(failing))
         rows = jax.tree.map(lambda own, other: jnp.where(live, own, other), rows, busiest)
     smooth = profile.rates is None and Can.UNBOUNDED in model._shortcuts.can
-    crowded = not smooth and accuracy.clustered is not None
-    rule = gauss(accuracy.clustered, True) if crowded else gauss(accuracy.nodes)
-    places, weights = np.pad(rule.nodes, 1, constant_values=(0, 1)), np.pad(rule.weights, 1)
-    across = gauss(accuracy.between)
-    passed = np.tri(len(places), len(places) - 1, k=-1)
+    crowded = None if smooth else accuracy.clustered
+    rule = gauss(accuracy.nodes) if crowded is None else gauss(crowded, True)
+    if probes:
+        rule = Rule(np.pad(rule.nodes, 1, constant_values=(0, 1)), np.pad(rule.weights, 1))
+    head, across, count = tanh_sinh(*profile.rule), gauss(accuracy.between), len(rule.nodes)
+    earlier = [np.tri(count, count - 1, k=-1)] * accuracy.between
+    passed = np.hstack([np.ones((count, len(head.nodes))), *earlier])
+    lawful = Can.LAWFUL in model._shortcuts.can
 
     def in_segment(own: _Layout, start: Array, length: Array, index: Array) -> tuple[Array, Any]:
-        logs, steps = _spread(own, places, weights)
-        shifted_fractions = jnp.exp(logs)
-        fractions = jnp.clip(shifted_fractions - own.offset, own.low, own.high)
-        widths = length * (steps * shifted_fractions)
-        # An end that is true, and not cut off, may be singular.
-        fractions = jnp.clip(fractions, jnp.where(own.low > 0, 0.0, fractions[1]), 1.0)
+        logs, steps = _spread(own, rule)
+        if probes:  # An end that is true, and not cut off, may be singular.
+            logs = jnp.maximum(logs, jnp.where(own.low > 0, -jnp.inf, logs[1]))
+        fractions, weights = _fractions(own, logs, steps)
         times = start + length * fractions
         if profile.rates is None:
-            return widths, jax.vmap(lambda time: function(Moment(profile, time, index)))(times)
-        logs = logs.at[0].set(jnp.where(own.low > 0, logs[0], logs[1]))
+            return length * weights, jax.vmap(lambda t: function(Moment(profile, t, index)))(times)
         gaps = jnp.diff(logs)[None, :]
-        inner = jnp.exp(logs[None, :-1] + gaps * across.nodes[:, None])
-        points = length * jnp.maximum(inner - own.offset, 0.0)
-        shared = length * fractions[0], points, length * (inner * gaps * across.weights[:, None])
+        inner = logs[None, :-1] + gaps * across.nodes[:, None]
+        between = _fractions(own, inner.ravel(), (gaps * across.weights[:, None]).ravel())
+        points, shares = (
+            length * jnp.concatenate([fractions[0] * first, later])
+            for first, later in zip(head, between, strict=True)
+        )
 
         def at_node(time: Array, passed: Any) -> Any:
-            return function(Moment(profile, time, index, Grid(*shared, passed, time)))
+            grid = Grid(points, shares, passed, None if lawful else time)
+            return function(Moment(profile, time, index, grid))
 
-        return widths, jax.vmap(at_node)(times, passed)
+        return length * weights, jax.vmap(at_node)(times, passed)
 
     def masked(values: Array) -> Array:
         return jnp.where(jnp.expand_dims(live, range(1, values.ndim)), values, 0.0)
 
-    widths, values = jax.tree.map(masked, jax.vmap(in_segment)(*rows))
-    return Nodes(widths, values, left_out)
+    return Nodes(*jax.tree.map(masked, jax.vmap(in_segment)(*rows)), left_out)
 
 
-def _spread(layout: _Layout, places: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
+def _fractions(layout: _Layout, logs: Array, weights: Array) -> tuple[Array, Array]:
+    """A rule in log(fraction + offset), as one in fractions."""
+    moved = jnp.exp(logs)
+    return jnp.maximum(moved - layout.offset, 0.0), weights * moved
+
+
+def _spread(layout: _Layout, rule: Rule) -> tuple[Array, Array]:
     """Nodes and weights in log(fraction + offset): even near the median, and sparse far from it."""
     centre = jnp.log(layout.median + layout.offset)
     ends = jnp.log(jnp.stack([layout.low, layout.high]) + layout.offset)
     first, last = jnp.arcsinh((ends - centre) / layout.spread)
-    growth = jnp.exp(first + (last - first) * places)
+    growth = jnp.exp(first + (last - first) * rule.nodes)
     half = layout.spread / 2
     logs = centre + half * (growth - 1 / growth)
-    return logs, half * (growth + 1 / growth) * (last - first) * weights
+    return logs, half * (growth + 1 / growth) * (last - first) * rule.weights
 
 
 def _layout(

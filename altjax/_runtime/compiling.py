@@ -28,12 +28,13 @@ T = TypeVar("T")
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
-# The older CPU emitters compile small programs in half the time. Later releases lack the option.
-OPTIONS: dict[str, Any] = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-)
-
 MOST_PROGRAMS = 128
+
+
+def compiler_options(platform: str) -> dict[str, Any]:
+    """The older CPU emitters compile small programs in half the time. Later releases lack them."""
+    older = platform == "cpu" and jax.__version_info__ < (0, 11)
+    return {"xla_cpu_use_fusion_emitters": False} if older else {}
 
 
 def is_transformed() -> bool:
@@ -111,7 +112,7 @@ class _Code:
         entry = padded if recording.room else run
         self.inner = jax.jit(entry)
         # Only an outermost call may carry options.
-        self.outer = jax.jit(entry, compiler_options=OPTIONS)
+        self.outer = jax.jit(entry, compiler_options=compiler_options(jax.default_backend()))
 
     def __call__(self, vectors: list[Any], arrays: list[Any]) -> Any:
         return (self.inner if is_transformed() else self.outer)(vectors, arrays)

@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from altjax._runtime.compiling import OPTIONS, cached, is_transformed
+from altjax._runtime.compiling import cached, compiler_options, is_transformed
 from altjax._runtime.precision import floats, require_x64, whole_number
 from altjax._runtime.programs import Program, raw, trace, typed
 from altjax._runtime.results import flat_columns
@@ -130,34 +130,50 @@ def _as_rows(leaf: Any) -> Any:
     return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
 
 
+def _platform(devices: tuple[Any, ...]) -> str:
+    return devices[0].platform
+
+
 def _kind(leaf: Any, skip: int) -> jax.ShapeDtypeStruct:
     leaf = _as_rows(leaf)
     return jax.ShapeDtypeStruct(leaf.shape[skip:], leaf.dtype)
 
 
-def _footprint(jaxpr: Any) -> tuple[int, int, int, int]:
-    """In elements, a program's largest array, its work and its work in loops; and how they nest."""
-    largest, work, looping, depth = 1, 0, 0, 0
+class _Footprint(NamedTuple):
+    """A program's largest array; its operations and their elements, all and in loops; its depth."""
+
+    largest: int
+    work: np.ndarray
+    looping: np.ndarray
+    depth: int
+
+
+def _footprint(jaxpr: Any) -> _Footprint:
+    largest, work, looping, depth = 1, np.zeros(2), np.zeros(2), 0
     for equation in jaxpr.eqns:
         sizes = [getattr(variable.aval, "size", 1) for variable in equation.outvars]
-        largest, work = max([largest, *sizes]), work + sum(sizes)
+        largest, work = max([largest, *sizes]), work + np.array([1, sum(sizes)])
         looped = equation.primitive.name == "while"
         for part in map(_footprint, jaxprs_in_params(equation.params)):
-            largest, work = max(largest, part[0]), work + part[1]
-            looping, depth = looping + part[1 if looped else 2], max(depth, part[3] + looped)
-    return largest, work, looping, depth
+            largest, work = max(largest, part.largest), work + part.work
+            looping = looping + (part.work if looped else part.looping)
+            depth = max(depth, part.depth + looped)
+    return _Footprint(largest, work, looping, depth)
 
 
 def _width(jaxpr: Any, platform: str) -> int:
     """Rows to vectorise over.
 
     Vectorised rows wait for the slowest in every loop. A GPU has lanes to spare for that. A CPU
-    gains only while a turn of a loop is too little work to hide its overhead.
+    gains only while a turn of a loop is too little work to hide its overhead: a short one, or a
+    very long run of small operations, each of which must be dispatched.
     """
-    largest, _, looping, depth = _footprint(jaxpr)
+    largest, _, (operations, elements), depth = _footprint(jaxpr)
     if platform != "cpu":
         return int(np.clip(2**24 // largest, 1, 4096))
-    return 1 if depth > 1 else int(np.clip(min(2**13 // largest, 2**17 // (looping + 1)), 1, 256))
+    if depth > 1:
+        return 4 if operations > 3000 and elements < 128 * operations else 1
+    return int(np.clip(min(2**13 // largest, 2**17 // (elements + 1)), 1, 256))
 
 
 def _in_blocks(
@@ -166,7 +182,7 @@ def _in_blocks(
     outputs, width = program.outputs, chunk_size
     if width is None:
         traced = jax.make_jaxpr(program.run)(shared[0], *shared[1], *row)
-        width = _width(traced.jaxpr, devices[0].platform)
+        width = _width(traced.jaxpr, _platform(devices))
     row_bytes = sum(kind.size * kind.dtype.itemsize for kind in (*row, *outputs))
     block = width * max(1, min(4096, 2**20 // max(row_bytes, 1)) // width)
     everywhere = len({device.process_index for device in devices}) > 1
@@ -199,14 +215,19 @@ def _in_blocks(
             out_specs=whole if everywhere else split,
             check_vma=False,
         )
-    return _Blocks(jax.jit(mapped, compiler_options=OPTIONS), block, width, sharding)
+    return _Blocks(
+        jax.jit(mapped, compiler_options=compiler_options(_platform(devices))),
+        block,
+        width,
+        sharding,
+    )
 
 
 def _workers(devices: tuple[Any, ...]) -> int:
     """Threads that feed the devices. XLA runs a CPU loop on one core, so each core gets its own."""
     if len({device.process_index for device in devices}) > 1:
         return 1
-    if devices[0].platform != "cpu":
+    if _platform(devices) != "cpu":
         return 2
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return -(-(cores or 1) // len(devices))

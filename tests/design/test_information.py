@@ -3,7 +3,18 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from cases import B10, LEVELS, OWN_WEIBULL, PARAMS, WEIBULL, C, differences, steps, vector
+from cases import (
+    B10,
+    LEVELS,
+    OWN_WEIBULL,
+    PARAMS,
+    WEIBULL,
+    C,
+    differences,
+    own_weibull,
+    steps,
+    vector,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -44,6 +55,101 @@ def test_every_route_gives_the_same_information(intercept, shape, changes):
     assert gap(aj.fisher_information(OWN_WEIBULL, params, plan), expected) < 1e-6
     reference = oracle.step_variance(params, LEVELS, changes, 1000)
     assert_allclose(aj.evaluate(WEIBULL, params, plan, C), reference, rtol=1e-6)
+
+
+def test_the_brute_force_oracle_agrees_with_adaptive_quadrature():
+    theta, segments = np.array([9, -4, 0.8]), [(250, level, 0) for level in LEVELS]
+    found = oracle.profile_information("Weibull", theta, lambda t, s: t[0] + t[1] * s, segments)
+    assert (
+        gap(found, oracle.step_information("Weibull", theta, LEVELS, [250, 500, 750], 1e3)) < 1e-6
+    )
+
+
+HARD_PROFILES = {
+    "ramp from zero": (aj.Ramp(2.0, limit=1), [(0.5, 0, 2), (None, 1, 0)]),
+    "short and empty steps": (
+        aj.Step([0.5, 0.7, 0.8, 1], [1e-3, 1e-3, 0.3]),
+        [(1e-3, 0.5, 0), (0.299, 0.8, 0), (None, 1, 0)],
+    ),
+    "up, jump, down": (
+        aj.PiecewiseLinear([0, 0.2, 0.2, 0.6], [0.1, 0.5, 1.5, 0.9]),
+        [(0.2, 0.1, 2), (0.4, 1.5, -1.5), (None, 0.9, 0)],
+    ),
+}
+OWN_LIFE = aj.Distribution(lambda p, e: -(e ** p["shape"]), ["shape"])
+POWER_LAW = aj.LogLinear(lambda stress: -jnp.log(stress))
+
+
+@pytest.mark.parametrize(
+    ("family", "life", "rule", "profile", "end"),
+    [
+        ("Weibull", aj.Weibull(), aj.CumulativeExposure, "ramp from zero", None),
+        ("Weibull", OWN_LIFE, aj.CumulativeExposure, "short and empty steps", 1.5),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                ("LogLogistic", aj.LogLogistic(), aj.KhamisHiggins, "ramp from zero", None),
+                ("Lognormal", aj.Lognormal(), aj.CumulativeExposure, "up, jump, down", 1.5),
+                ("Weibull", aj.Weibull(), aj.KhamisHiggins, "short and empty steps", None),
+            ]
+        ),
+    ],
+)
+def test_both_routes_hold_under_hard_profiles_at_any_shape(family, life, rule, profile, end):
+    model, (profile, segments) = aj.Model(life, POWER_LAW, rule()), HARD_PROFILES[profile]
+    plan = aj.Plan(profile, censoring=end and aj.TypeI(end))
+    rest = np.inf if end is None else end - sum(length for length, *_ in segments[:-1])
+    segments = [*segments[:-1], (rest, *segments[-1][1:])]
+
+    @given(shape=st.floats(0.35, 3), exponent=st.floats(0.5, 4))
+    def check(shape, exponent):
+        theta = np.array([0, exponent, shape])
+        params = dict(zip(model.parameter_names, theta, strict=True))
+        expected = oracle.profile_information(
+            family, theta, lambda t, s: t[0] - t[1] * np.log(s), segments, rule()._cumulative
+        )
+        assert gap(aj.fisher_information(model, params, plan), expected) < 1e-6
+        found = aj.evaluate(model, params, plan, aj.AOptimal())
+        assert_allclose(found, np.trace(np.linalg.inv(expected)), rtol=1e-6)
+
+    check()
+
+
+@pytest.mark.parametrize("model", [WEIBULL, OWN_WEIBULL], ids=["built-in", "own"])
+@pytest.mark.slow
+def test_gradients_under_a_ramp_match_finite_differences(model):
+    @jax.jit
+    @jax.value_and_grad
+    def criterion(x):
+        plan = aj.Plan(aj.Ramp(x[0] / 1e3, x[1], x[2]), censoring=aj.TypeII(x[3]))
+        return aj.evaluate(model, dict(zip(PARAMS, x[4:], strict=True)), plan, C)
+
+    for x in [1, 0.2, 0.7, 0.9, 9, -4, 0.6], [1, 0.2, 3, 0.5, 9, -4, 2.5]:
+        expected = differences(lambda x: criterion(x)[0], x)
+        assert_allclose(criterion(np.array(x))[1], expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_density_without_its_constant_factors_has_the_same_information():
+    def of_log_time(params, time, failed, profile):
+        return own_weibull(params, time, failed, profile) + jnp.where(failed, jnp.log(time), 0.0)
+
+    model, plan = aj.CustomModel(of_log_time, list(PARAMS)), steps([500, 700, 900])
+    expected = oracle.step_variance(PARAMS, LEVELS, [500, 700, 900], 1000)
+    assert_allclose(aj.evaluate(model, PARAMS, plan, C), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("censoring", [None, aj.TypeI(1e4), aj.TypeII(0.5)])
+@pytest.mark.slow
+def test_a_population_of_which_only_some_can_fail(censoring):
+    """The share is binomial, and independent of the exponential scale of those that fail."""
+    life = aj.Distribution(lambda p, e: jnp.log1p(p["share"] * jnp.expm1(-e)), ["share"])
+    params, plan = (
+        {"intercept": 0, "slope": 0, "share": 0.3},
+        aj.Plan(aj.Constant(0), None, censoring),
+    )
+    found = aj.fisher_information(aj.Model(life, aj.LogLinear()), params, plan, method="hazard")
+    assert_allclose(found, np.diag([0.3, 0, 1 / 0.21]), atol=1e-7)
 
 
 def test_criteria_are_their_functions_of_the_information():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from cases import LEVELS, OWN_WEIBULL, PARAMS, WEIBULL
+from cases import LEVELS, OWN_WEIBULL, PARAMS, WEIBULL, own_weibull
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -215,7 +215,7 @@ def test_combinations_without_meaning_are_refused():
     with pytest.raises(aj.InputError, match=r"such as aj\.Weibull"):
         aj.Model(aj.Weibull, aj.LogLinear())
     with pytest.raises(aj.InputError, match="asks for 'slope'"):
-        aj.CustomModel(OWN_WEIBULL._function, ["intercept"]).log_survival({"intercept": 1}, 1, 1)
+        aj.CustomModel(own_weibull, ["intercept"]).log_survival({"intercept": 1}, 1, 1)
 
 
 positive = st.floats(0.4, 5)

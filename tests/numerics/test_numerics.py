@@ -64,7 +64,7 @@ def test_roots_have_implicit_first_and_second_derivatives():
             return x**3 - a
 
         def search():
-            return bracketed_newton(residual, jnp.float64(0.0), -1e3, 1e3, 1e-13)
+            return bracketed_newton(residual, jnp.float64(0.0), -1e3, 1e3, 1e-13).x
 
         return differentiable_root(residual, search, a)
 

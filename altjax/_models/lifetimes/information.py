@@ -68,14 +68,15 @@ def _watched_scores(
             return density(model, params, moment), gradient
 
         end = _end(model, params, profile, scheme)
-        nodes = over_failures(model, params, profile, end, accuracy, at_node)
+        probes = not shortcuts.can & (Can.UNBOUNDED | Can.BOUNDED) and accuracy is not ROUGH
+        nodes = over_failures(model, params, profile, end, accuracy, at_node, probes=probes)
         densities, gradients = nodes.values
-        weights = nodes.widths * densities
-        scores = Scores(*jax.tree.map(lambda values: values[:, 1:-1], (weights, gradients)))
-        if not shortcuts.can & (Can.UNBOUNDED | Can.BOUNDED) and accuracy is not ROUGH:
+        scores = Scores(nodes.widths * densities, gradients)
+        if probes:
+            scores = jax.tree.map(lambda values: values[:, 1:-1], scores)
             # Where a support ends, the scores grow so fast that the tails left out carry the sum.
             for name, inner in scores.gradients.items():
-                outer = gradients[name][:, np.array([0, -1])] ** 2
+                outer = gradients[name][:, :: inner.shape[1] + 1] ** 2
                 lost = jnp.sum(jnp.where(nodes.left_out > 0, nodes.left_out * outer, 0.0))
                 regular &= ~(lost > 1e-3 * jnp.sum(scores.weights * inner**2) + 1e-30)
     if Can.BOUNDED in shortcuts.can:
@@ -144,7 +145,7 @@ def mean_hessian(
         failures = jnp.sum(jax.vmap(of_interval)(shifted(times), times, chances), axis=0)
     else:
         widths, each, _ = over_failures(model, params, profile, end, FINEST, of_failure)
-        failures = jnp.sum((widths[:, :, None, None] * each)[:, 1:-1], axis=(0, 1))
+        failures = jnp.sum(widths[:, :, None, None] * each, axis=(0, 1))
 
     hazard = _final_hazard(model, params, profile, scheme)
     survivors = (hazard > 0) & (hazard < HORIZON)
