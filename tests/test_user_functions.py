@@ -136,6 +136,18 @@ def test_a_fit_is_differentiable_in_a_module_s_weights():
     assert_allclose([value, *slopes], -0.21624 * np.array([1 / 2, -1 / 4, -1 / 4]), rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_batch_of_fits_keeps_each_one_s_module():
+    def fit(weights):
+        return aj.fit(
+            aj.Model(aj.Exponential(), aj.LogLinear(Net(weights))), aj.datasets.load("fish")
+        )
+
+    fits = aj.sweep(fit, jnp.array([[1.0, 0], [1, 2]]))
+    assert_allclose(fits.mean_life(10).value, np.exp(9.18459 - 2.1624), rtol=1e-5)
+    assert_allclose(fits.estimate(lambda p: p["slope"]).value, [-0.21624, -0.07208], rtol=1e-4)
+
+
 def test_every_part_of_a_model_sees_a_change(compilations):
     held = {"shape": 1.0}
     life = aj.Distribution(lambda params, e: -(e ** held["shape"]))

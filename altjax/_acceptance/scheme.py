@@ -33,6 +33,7 @@ from altjax._runtime.status import (
     verify,
 )
 from altjax._runtime.types import Number, Numbers
+from altjax._runtime.user_functions import first_axes
 
 # Bounds on a far quantile need many more failures than a fit does before theory holds.
 _FEW_FAILURES = 100
@@ -267,6 +268,6 @@ def _decide(statistic: Statistic, model: Any, params: Any, limit: Array) -> Deci
         return statistic(model, params)
 
     for _ in next(iter(params.values())).shape:
-        of_one_fit = jax.vmap(of_one_fit)
+        of_one_fit = jax.vmap(of_one_fit, (first_axes(model), 0))
     value = of_one_fit(model, params)
     return Decision(value >= jnp.log(limit), value, value - jnp.log(limit))

@@ -23,6 +23,7 @@ from altjax._runtime.precision import whole_number
 from altjax._runtime.pytree import replace
 from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced
 from altjax._runtime.sweep import sweep
+from altjax._runtime.user_functions import first_axes
 
 
 def pivots(
@@ -50,7 +51,10 @@ def pivots(
     cuts = repeated_censoring(keys[0], units)
     known = {name: fit.params[name] for name in fixed}
     bound = model, fit.params, known, batched(units.stress), group, cuts, quantities
-    errors, status = sweep(Partial(_replication, *bound), keys[1:])
+    each = max(map(len, jax.tree.leaves(quantities)), default=1)
+    errors, status = sweep(
+        Partial(lambda *given: _replication(*given, count=each), *bound), keys[1:]
+    )
     lost = np.count_nonzero(status)
     if 2 * lost > count:
         message = f"{lost} of {count} bootstrap replications had no finite estimate."
@@ -68,6 +72,8 @@ def _replication(
     cuts: Cuts,
     quantities: AbstractQuantity,
     key: Array,
+    *,
+    count: int,
 ) -> tuple[Array, Array]:
     data = model._observation.sample(key, model, params, stress, group, cuts)
     refit = refitted(model, data._batched(), params, fixed)
@@ -76,8 +82,7 @@ def _replication(
         value, stderr = linearised(model, refit, fixed, quantity)
         return (value - quantity.unbounded(model, params)) / stderr
 
-    count = max([len(leaf) for leaf in jax.tree.leaves(quantities)], default=1)
-    return jax.vmap(error, axis_size=count)(quantities), refit.status
+    return jax.vmap(error, (first_axes(quantities),), axis_size=count)(quantities), refit.status
 
 
 def repeated_censoring(key: Array, units: LifeData) -> Cuts:

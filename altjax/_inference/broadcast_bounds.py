@@ -23,6 +23,7 @@ from altjax._runtime.precision import floats, scalar
 from altjax._runtime.pytree import take
 from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced, verify
 from altjax._runtime.types import Number
+from altjax._runtime.user_functions import first_axes
 
 
 class Question(NamedTuple):
@@ -119,9 +120,11 @@ def _all_bounds(
 ) -> Bounds:
     def of_one_fit(model: AbstractModel, maximum: Maximum, data: LifeData | None) -> Bounds:
         one = functools.partial(bounds, model, maximum, fixed, data, method=method, sides=sides)
-        each = jax.vmap(one, (0, None, 0), axis_size=int(np.prod(shape)))(quantities, level, pivots)
+        each = jax.vmap(one, (first_axes(quantities), None, 0), axis_size=int(np.prod(shape)))(
+            quantities, level, pivots
+        )
         return jax.tree.map(lambda a: a.reshape(shape), each)._replace(status=jnp.max(each.status))
 
     for _ in np.shape(maximum.status):
-        of_one_fit = jax.vmap(of_one_fit)
+        of_one_fit = jax.vmap(of_one_fit, (first_axes(model), 0, 0))
     return of_one_fit(model, maximum, data)

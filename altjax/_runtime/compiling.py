@@ -83,7 +83,7 @@ def cached(key: Hashable, make: Callable[[], T]) -> T:
 class _Code:
     """One function, for arguments of one form and users' functions of one structure.
 
-    In `slots` an integer is the index of a user's function, and anything else marks an array.
+    In `slots` an integer is the index of a user's function, whose weights stand among the arrays.
     """
 
     def __init__(
@@ -91,10 +91,9 @@ class _Code:
     ) -> None:
         def run(vectors: list[Any], arrays: list[Any]) -> Any:
             with placed_alike(arrays, vectors) as placed:
-                given = iter(placed)
                 leaves = [
-                    StandIn(recording, slot, vectors) if isinstance(slot, int) else next(given)
-                    for slot in slots
+                    StandIn(recording, slot, own, vectors) if isinstance(slot, int) else own
+                    for slot, own in zip(slots, placed, strict=True)
                 ]
                 return function(*jax.tree.unflatten(tree, leaves), **options)
 
@@ -138,19 +137,26 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def _form(array: Any) -> Hashable:
+    return getattr(array, "shape", ()), varying_axes(array)
+
+
 def _call(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
     leaves, tree = jax.tree.flatten(args, is_leaf=is_function)
     indices: dict[UserFunction, int] = {}
-    arrays, slots = [], list[Any]()
+    arrays, slots, forms = [], list[int | None](), []
     for leaf in leaves:
         if type(leaf) is StandIn:
             return function(*args, **options)
         if type(leaf) is UserFunction:
             slots.append(indices.setdefault(leaf, len(indices)))
+            arrays.append(list(leaf.tree_flatten()[0]))
+            forms.append(tuple(map(_form, arrays[-1])))
         else:
+            slots.append(None)
             arrays.append(leaf)
-            slots.append((getattr(leaf, "shape", ()), varying_axes(leaf)))
-    key, functions = (function, tree, *slots, *options.items()), list(indices)
+            forms.append(_form(leaf))
+    key, functions = (function, tree, *slots, *forms, *options.items()), list(indices)
     make = functools.partial(_Code, function, options, tree, slots)
     if not functions:
         return cached(key, lambda: make(Recording({})))([], arrays)

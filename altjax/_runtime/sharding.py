@@ -42,9 +42,11 @@ def while_loop(running: Callable[[T], Any], turn: Callable[[T], T], first: T) ->
 @contextlib.contextmanager
 def placed_alike(arguments: Sequence[Any], others: Sequence[Any]) -> Iterator[list[Any]]:
     """Traced arguments, whole on each device of a mesh, and varying wherever any value does."""
-    token = _AMBIENT.set(frozenset[Any]().union(*map(varying_axes, [*arguments, *others])))
+    token = _AMBIENT.set(
+        frozenset[Any]().union(*map(varying_axes, jax.tree.leaves([arguments, others])))
+    )
     try:
-        yield varying([_whole(argument) for argument in arguments])
+        yield varying(jax.tree.map(_whole, list(arguments)))
     finally:
         _AMBIENT.reset(token)
 

@@ -78,6 +78,9 @@ class UserFunction(AbstractFunction):
     def through(self, adapter: Adapter, *args: Any) -> Any:
         return adapter(self.function, *args)
 
+    def with_weights(self, weights: Sequence[Any]) -> "UserFunction":
+        return self.tree_unflatten(self.tree_flatten()[1], weights) if weights else self
+
     def tree_flatten(self) -> tuple[Sequence[Any], _Rest]:
         if self._parts is not None:
             return self._parts
@@ -133,22 +136,30 @@ _USUAL = [_Kind(np.dtype(name), False) for name in ("float64", "int64", "int32",
 _FIRST_ROOM = dict.fromkeys([*_USUAL, _Kind(np.dtype("float64"), True)], 512)
 
 
-class _Call(NamedTuple):
-    """Which function is called, and how. Among `leaves` an integer stands for another function."""
+class _Slot(NamedTuple):
+    """Which of a compiled function's users' functions is meant, and the types of its weights."""
 
     function: int
+    weights: tuple[Any, ...]
+
+
+class _Call(NamedTuple):
+    """How a function is called. `leaves` are the types of that function and of its arguments."""
+
     adapter: Adapter
     structure: Any
     leaves: tuple[Any, ...]
 
     def traced(self, functions: Sequence[UserFunction]) -> tuple[Program, list[Any]]:
-        def called(*arrays: Any) -> Any:
-            given = iter(arrays)
-            leaves = [functions[at] if isinstance(at, int) else next(given) for at in self.leaves]
-            args = jax.tree.unflatten(self.structure, leaves)
-            return functions[self.function].through(self.adapter, *args)
+        def called(*given: Any) -> Any:
+            leaves = [
+                functions[leaf.function].with_weights(own) if isinstance(leaf, _Slot) else own
+                for leaf, own in zip(self.leaves, given, strict=True)
+            ]
+            function, *args = jax.tree.unflatten(self.structure, leaves)
+            return function.through(self.adapter, *args)
 
-        return trace(called, *(leaf for leaf in self.leaves if not isinstance(leaf, int)))
+        return trace(called, *(a.weights if isinstance(a, _Slot) else a for a in self.leaves))
 
 
 def _identity(program: Program, numbers: Sequence[Any]) -> Hashable:
@@ -230,17 +241,22 @@ class Recording:
 
 @jax.tree_util.register_pytree_node_class
 class StandIn(AbstractFunction):
-    """A user's function within compiled code. Its leaves are the recording's vectors."""
+    """A user's function within compiled code. Its leaves are its weights and the recording's."""
 
-    def __init__(self, recording: Recording, index: int, vectors: Sequence[Any]) -> None:
-        self._recording, self._index, self._vectors = recording, index, vectors
+    def __init__(self, recording: Recording, index: int, weights: Any, vectors: Any) -> None:
+        self._recording, self._index = recording, index
+        self._weights, self._vectors = weights, vectors
 
     def through(self, adapter: Adapter, *args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args, is_leaf=is_function)
-        arrays = [_strong(leaf) for leaf in leaves if not is_function(leaf)]
-        avals = map(jax.typeof, arrays)
-        kinds = tuple(leaf._index if is_function(leaf) else next(avals) for leaf in leaves)
-        program, _, places = self._recording._entry(_Call(self._index, adapter, structure, kinds))
+        leaves, structure = jax.tree.flatten((self, *args), is_leaf=is_function)
+        given = [leaf._weights if is_function(leaf) else _strong(leaf) for leaf in leaves]
+        types = tuple(
+            _Slot(leaf._index, tuple(map(jax.typeof, own)))
+            if is_function(leaf)
+            else jax.typeof(own)
+            for leaf, own in zip(leaves, given, strict=True)
+        )
+        program, _, places = self._recording._entry(_Call(adapter, structure, types))
         vectors = dict(zip(self._recording.room, self._vectors, strict=True))
         for kind in {kind for kind, *_ in places if not kind.traced}:
             # A zero tangent on an exponent would still take the log of a negative base.
@@ -249,15 +265,24 @@ class StandIn(AbstractFunction):
             jax.lax.reshape(jax.lax.slice(vectors[kind], [start], [stop]), shape)
             for kind, start, stop, shape in places
         ]
-        found = program.run(numbers, *arrays)
+        found = program.run(numbers, *jax.tree.leaves(given))
         return jax.tree.unflatten(jax.tree.structure(program.outputs), found)
 
     def tree_flatten(self) -> tuple[Sequence[Any], tuple[Recording, int]]:
-        return self._vectors, (self._recording, self._index)
+        return (self._weights, self._vectors), (self._recording, self._index)
 
     @classmethod
-    def tree_unflatten(cls, owner: tuple[Recording, int], vectors: Sequence[Any]) -> "StandIn":
-        return cls(*owner, vectors)
+    def tree_unflatten(cls, owner: tuple[Recording, int], leaves: Sequence[Any]) -> "StandIn":
+        return cls(*owner, *leaves)
+
+
+def first_axes(tree: Any) -> Any:
+    """`in_axes` for a batch that may hold users' functions, whose recorded numbers are shared."""
+
+    def axis(leaf: Any) -> Any:
+        return StandIn(leaf._recording, leaf._index, 0, None) if isinstance(leaf, StandIn) else 0
+
+    return jax.tree.map(axis, tree, is_leaf=is_function)
 
 
 def _strong(leaf: Any) -> Any:
