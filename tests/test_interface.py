@@ -23,7 +23,7 @@ def public():
             if inspect.isclass(value):
                 for member, own in inspect.getmembers(value):
                     own = own.fget if isinstance(own, property) else own
-                    ours = getattr(own, "__module__", "").startswith("altjax")
+                    ours = str(getattr(own, "__module__", "")).startswith("altjax")
                     if member[0] != "_" and inspect.isroutine(own) and ours:
                         yield f"{name}.{member}", own
 

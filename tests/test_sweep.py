@@ -85,7 +85,7 @@ def test_the_gpu_s_wide_chunks_give_the_same_plans_and_lower_for_cuda(monkeypatc
     [(blocks, (_, shared, *_))] = made
     assert blocks.width >= 256
     lowered = blocks.run.trace(shared, [np.zeros(blocks.block)], 1).lower(
-        lowering_platforms=["cuda"]
+        lowering_platforms=("cuda",)
     )
     assert "callback" not in " ".join(re.findall(r"custom_call @(\w+)", lowered.as_text()))
 

@@ -151,7 +151,8 @@ def over_failures(
     def masked(values: Array) -> Array:
         return jnp.where(jnp.expand_dims(live, range(1, values.ndim)), values, 0.0)
 
-    return Nodes(*jax.tree.map(masked, jax.vmap(in_segment)(*rows)), left_out)
+    widths, values = jax.tree.map(masked, jax.vmap(in_segment)(*rows))
+    return Nodes(widths, values, left_out)
 
 
 def _fractions(layout: _Layout, logs: Array, weights: Array) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from altjax._numerics.bfgs import Minimum, Objective
@@ -34,10 +33,9 @@ def opened(function: Callable[[Array], Any], x: Array) -> tuple[Callable[..., An
     return evaluate, [captured[i] for i in traced]
 
 
-def _no_tangent(value: Array) -> Any:
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        return jnp.zeros_like(value)
-    return np.zeros(value.shape, jax.dtypes.float0)
+def _as_floats(result: Any) -> Any:
+    """Codes and flags too, whose own tangents fail the type checks of a user's `shard_map`."""
+    return jax.tree.map(lambda leaf: leaf.astype(float), result)
 
 
 def _along(function: Callable[..., Any], inputs: list[Any], tangents: list[Any], ok: Array) -> Any:
@@ -60,7 +58,7 @@ def smooth_minimum(objective: Callable[[Array], Array], start: Array, size: Arra
 
     @jax.custom_jvp
     def solve(inputs: list[Any], start: Array, size: Array) -> NewtonResult:
-        return damped_newton(lambda x: function(x, inputs), start, size)
+        return _as_floats(damped_newton(lambda x: function(x, inputs), start, size))
 
     @solve.defjvp
     def _(primals: Any, tangents: Any) -> tuple[NewtonResult, NewtonResult]:
@@ -78,9 +76,10 @@ def smooth_minimum(objective: Callable[[Array], Array], start: Array, size: Arra
             ok,
         )
         move, value, bend = (jnp.where(ok, change, 0.0) for change in (move, value, bend))
-        return found, NewtonResult(move, value, bend, _no_tangent(found.status))
+        return found, NewtonResult(move, value, bend, jnp.zeros_like(found.status))
 
-    return solve(captured, start, size)
+    found = solve(captured, start, size)
+    return found._replace(status=found.status.astype(jnp.int32))
 
 
 def constrained_minimum(
@@ -99,14 +98,14 @@ def constrained_minimum(
 
     @jax.custom_jvp
     def solve(inputs: list[Any], hints: Any) -> Minimum:
-        return search(lambda x: function(x, inputs), hints)
+        return _as_floats(search(lambda x: function(x, inputs), hints))
 
     @solve.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Minimum, Minimum]:
         found = solve(*primals)
         inputs, ok, split = primals[0], found.status == Status.SUCCESS, len(found.x)
         point = gated(ok, jnp.concatenate([found.x, found.multipliers]))
-        moving = ok & jnp.concatenate([found.inside, found.multipliers > 0])
+        moving = ok & jnp.concatenate([found.inside > 0, found.multipliers > 0])
 
         def saddle(point: Array, inputs: list[Any]) -> Array:
             point = gated(moving, point)
@@ -118,8 +117,9 @@ def constrained_minimum(
         system = jax.hessian(saddle)(point, gated(ok, inputs))
         system = jnp.where(moving[:, None] & moving[None, :], system, 0.0)
         move = jnp.where(moving, -_least_norm(system, jnp.where(moving, push, 0.0)), 0.0)
-        return found, jax.tree.map(_no_tangent, found)._replace(
+        return found, jax.tree.map(jnp.zeros_like, found)._replace(
             x=move[:split], multipliers=move[split:], value=jnp.where(ok, value, 0.0)
         )
 
-    return solve(captured, varying(hints))
+    found = solve(captured, varying(hints))
+    return found._replace(inside=found.inside > 0, status=found.status.astype(jnp.int32))

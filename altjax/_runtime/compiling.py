@@ -144,7 +144,7 @@ def _form(array: Any) -> Hashable:
 def _call(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
     leaves, tree = jax.tree.flatten(args, is_leaf=is_function)
     indices: dict[UserFunction, int] = {}
-    arrays, slots, forms = [], list[int | None](), []
+    arrays, slots, forms = [], list[int | None](), list[Hashable]()
     for leaf in leaves:
         if type(leaf) is StandIn:
             return function(*args, **options)

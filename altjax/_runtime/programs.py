@@ -71,9 +71,22 @@ def raw(array: Any) -> Any:
     return jax.random.key_data(array) if is_key(array) else array
 
 
+def on_host(array: Any) -> np.ndarray:
+    """A concrete array or key in NumPy, even while a function is being traced."""
+    if not is_key(array):
+        return np.asarray(array)
+    with jax.core.eval_context():
+        return np.asarray(raw(array))
+
+
+def raw_type(array: Any) -> Any:
+    """The shape and dtype that `raw` would give, found without tracing anything."""
+    return jax.eval_shape(raw, array) if is_key(array) else array
+
+
 def typed(array: Any, like: Any) -> Any:
     """The inverse of `raw`."""
-    if not is_key(like):
+    if is_key(array) or not is_key(like):
         return array
     names: list[Any] = []
     jax.eval_shape(lambda key: names.append(jax.random.key_impl(key)), like)
@@ -88,9 +101,7 @@ def _opened(traced: Any, numbers: list[Any]) -> tuple[Structure, Run]:
     places = {variable: next(counter) for variable in jaxpr.invars}
 
     def hoist(value: Any, aval: Any) -> int:
-        numbers.append(
-            raw(value) if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
-        )
+        numbers.append(value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype))
         hoisted.append((place := next(counter), len(numbers) - 1, aval))
         return place
 
@@ -226,7 +237,7 @@ def _whole(traced: Any, within: tuple[Structure, ...]) -> Structure:
 def _contents(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
-    array = np.asarray(raw(value))
+    array = on_host(value)
     return array.shape, array.dtype, array.tobytes()
 
 

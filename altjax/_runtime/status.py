@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._runtime.sharding import varying_axes
+
 
 class InputError(ValueError):
     """The input is wrong. The message names the cause and the cure."""
@@ -146,10 +148,13 @@ def gated(ok: Any, tree: Any) -> Any:
     Masking an output is not enough in reverse mode, where zero times NaN still reaches the input
     and from there every other member of a batch that shares it.
     """
-    return jax.tree.map(
-        lambda leaf: jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)) if is_float(leaf) else leaf,
-        tree,
-    )
+
+    def gate(leaf: Any) -> Any:
+        # Inside shard_map, a number that all devices share must stay shared.
+        fits = is_float(leaf) and varying_axes(ok) <= varying_axes(leaf)
+        return jnp.where(ok, leaf, jax.lax.stop_gradient(leaf)) if fits else leaf
+
+    return jax.tree.map(gate, tree)
 
 
 def is_float(leaf: Any) -> bool:

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from altjax._runtime.compiling import cached, compiler_options, is_transformed
 from altjax._runtime.precision import floats, require_x64, whole_number
-from altjax._runtime.programs import Program, raw, trace, typed
+from altjax._runtime.programs import Program, on_host, raw, trace, typed
 from altjax._runtime.results import flat_columns
 from altjax._runtime.status import InputError
 from altjax._runtime.types import Numbers, PyTree
@@ -84,10 +84,10 @@ def sweep(
 
     # A sweep spreads its rows by a mesh of its own.
     with jax.set_mesh(None):
-        bound, rows = ([np.asarray(raw(leaf)) for leaf in leaves] for leaves in (bound, rows))
+        bound, rows = ([on_host(leaf) for leaf in leaves] for leaves in (bound, rows))
         row = [_kind(leaf, 1) for leaf in rows]
         program, numbers = trace(one_row, [_kind(leaf, 0) for leaf in bound], row)
-        shared = [np.asarray(number) for number in numbers], bound
+        shared = [on_host(number) for number in numbers], bound
         devices = tuple(jax.devices() if devices is None else devices)
         key = program.structure, width, devices
         blocks = cached(key, lambda: _in_blocks(program, shared, row, width, devices))

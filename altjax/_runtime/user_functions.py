@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from altjax._runtime.programs import Program, trace
+from altjax._runtime.programs import Program, on_host, raw, raw_type, trace
 from altjax._runtime.sharding import varying_axes
 from altjax._runtime.status import is_float
 
@@ -128,8 +128,8 @@ class _Kind(NamedTuple):
 
 def _kind(number: Any) -> _Kind:
     if isinstance(number, jax.core.Tracer):
-        return _Kind(number.dtype, True, varying_axes(number))
-    return _Kind(number.dtype, False)
+        return _Kind(raw_type(number).dtype, True, varying_axes(number))
+    return _Kind(raw_type(number).dtype, False)
 
 
 _USUAL = [_Kind(np.dtype(name), False) for name in ("float64", "int64", "int32", "bool")]
@@ -215,7 +215,7 @@ class Recording:
         parts: dict[_Kind, list[Any]] = {kind: [] for kind in self.room}
         for number in numbers:
             kind = _kind(number)
-            parts[kind].append(number.ravel() if kind.traced else np.asarray(number).ravel())
+            parts[kind].append(raw(number).ravel() if kind.traced else on_host(number).ravel())
         return [
             (jnp if kind.traced else np).concatenate(own) if own else np.zeros(0, kind.dtype)
             for kind, own in parts.items()
@@ -228,8 +228,8 @@ class Recording:
             raise Unrecorded(self.room)
         program, numbers = call.traced(self._open[0])
         places = []
-        for number in numbers:
-            start = self._used.get(kind := _kind(number), 0)
+        for kind, number in zip(map(_kind, numbers), map(raw_type, numbers), strict=True):
+            start = self._used.get(kind, 0)
             self._used[kind] = start + number.size
             places.append((kind, start, start + number.size, number.shape))
         if short := {k: 8 * used for k, used in self._used.items() if used > self.room.get(k, -1)}:

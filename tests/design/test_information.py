@@ -125,7 +125,7 @@ def test_gradients_under_a_ramp_match_finite_differences(model):
         return aj.evaluate(model, dict(zip(PARAMS, x[4:], strict=True)), plan, C)
 
     for x in [1, 0.2, 0.7, 0.9, 9, -4, 0.6], [1, 0.2, 3, 0.5, 9, -4, 2.5]:
-        expected = differences(lambda x: criterion(x)[0], x)
+        expected = differences(lambda x: criterion(x)[0], x, 1e-4)
         assert_allclose(criterion(np.array(x))[1], expected, rtol=1e-6, atol=1e-6)
 
 
