@@ -96,7 +96,9 @@ def finite(value: Any) -> Any:
 def first_problem(checks: Iterable[Check]) -> str | None:
     """The message of the first concrete check that fails."""
     for ok, message in checks:
-        if not is_traced(ok) and not np.all(np.asarray(ok)):
+        if ok is True or ok is np.True_:  # the usual case, and far quicker to tell
+            continue
+        if not is_traced(ok) and not np.asarray(ok).all():
             return message if isinstance(message, str) else message(int(np.argmin(np.asarray(ok))))
     return None
 

@@ -101,7 +101,8 @@ def _is_weight(leaf: Any) -> bool:
 
 
 def is_function(node: Any) -> bool:
-    return isinstance(node, AbstractFunction)
+    # Asked of every node at every call, where an abstract class's isinstance is slow.
+    return AbstractFunction in type(node).__mro__
 
 
 def argument_count(function: Callable[..., Any]) -> int:
