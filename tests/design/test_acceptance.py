@@ -27,6 +27,7 @@ def scheme(**options):
     return aj.acceptance_plan(WEIBULL, PARAMS, TEMPLATE, 0, RISKS, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [WEIBULL, OWN_WEIBULL], ids=["built-in", "own"])
 def test_a_weibull_constant_stress_scheme_matches_scipy(model):
     found, variance = aj.acceptance_plan(model, PARAMS, TEMPLATE, 0, RISKS), least_variance(2500)

@@ -18,6 +18,7 @@ TWO_LEVELS = aj.templates.two_level(0.1, 1.0, aj.TypeI(400))
 Z10 = np.log(-np.log(0.9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "variance", "used"),
     [
@@ -83,6 +84,7 @@ def test_a_start_that_creeps_towards_an_empty_first_step_does_not_fail_the_searc
     )
 
 
+@pytest.mark.slow
 def test_a_free_level_and_change_time():
     model = aj.Model(aj.Lognormal(), aj.Arrhenius(unit="C"))
     params = {"intercept": -13.47, "activation_energy": 0.628, "sigma": 0.98}
@@ -92,6 +94,7 @@ def test_a_free_level_and_change_time():
     assert_allclose(best.plan.profiles[0].levels[0], 45.52781, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_bounded_change_times_stay_in_order_and_reach_their_bounds():
     template = steps([aj.Free(100, 600), aj.Free(200, 700), 900], aj.Free(500, 950))
     plan = aj.optimize(WEIBULL, PARAMS, template, C).plan
@@ -179,6 +182,7 @@ def failing(level):
     return -np.expm1(-((400 / np.exp(9 - 4 * level)) ** PARAMS["shape"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraint", "slack"),
     [

@@ -38,6 +38,7 @@ def test_planning_values_can_find_the_shape_from_two_times_but_not_from_one():
         aj.planning_values(THERMAL, time=183, failing=guesses[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "low", "variance"),
     [
@@ -54,6 +55,7 @@ def test_templates_match_smrd(name, low, variance):
     assert_allclose(best.value / 300, variance, rtol=4e-6)
 
 
+@pytest.mark.slow
 def test_the_middle_level_is_midway_on_the_relation_s_scale():
     params = aj.planning_values(THERMAL, time=183, failing=[(50, 0.001), (120, 0.9)], shape=1 / 0.6)
     best = aj.optimize(
@@ -65,6 +67,7 @@ def test_the_middle_level_is_midway_on_the_relation_s_scale():
     assert best.units(300)[1] == 60
 
 
+@pytest.mark.slow
 def test_a_least_duration_at_each_level():
     template = aj.templates.least_duration([0.3, 0.5, 0.7, 1], least=50, end=1000)
     best = aj.optimize(WEIBULL, PARAMS, template, C)
@@ -91,6 +94,7 @@ def test_whole_units_and_sample_size():
         aj.sample_size(WEIBULL, GUESS, best.plan, aj.Reliability(300, 0), precision=1.5)
 
 
+@pytest.mark.slow
 @given(n=st.integers(3, 14), seed=st.integers(0, 99))
 def test_whole_units_match_an_exhaustive_search(n, seed):
     random = np.random.default_rng(seed)
@@ -154,6 +158,7 @@ def test_the_certificate_proves_an_optimum():
     assert aj.certificate(WEIBULL, GUESS, optimum().plan, C, 0, 1).efficiency > 0.99999
 
 
+@pytest.mark.slow
 @given(
     low=st.floats(0.3, 0.95),
     share=st.floats(0.05, 0.95),
@@ -175,6 +180,7 @@ class TestSeoAndPan:
     template = aj.Plan([corner] * 4, aj.Free(), aj.TypeI(30))
     box = {"x1": 0, "x2": 0}, {"x1": 1, "x2": 1}
 
+    @pytest.mark.slow
     def test_determinant(self):
         best = aj.optimize(self.model, self.params, self.template, aj.DOptimal())
         assert_allclose(100**4 * best.value, 27752.48, rtol=1e-6)
@@ -183,6 +189,7 @@ class TestSeoAndPan:
             > 0.999
         )
 
+    @pytest.mark.slow
     def test_variance_at_use_stress(self):
         criterion = aj.COptimal(aj.LogMeanLife({"x1": 1.758337, "x2": 3.159172}))
         best = aj.optimize(self.model, self.params, self.template, criterion)

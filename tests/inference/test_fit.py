@@ -109,6 +109,7 @@ def test_own_models_start_well_in_any_unit_and_parameterisation(unit):
     )
 
 
+@pytest.mark.slow
 def test_fixed_parameters():
     data = step_data()
     fit = aj.fit(WEIBULL, data, fixed={"shape": 1})

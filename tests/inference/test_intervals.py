@@ -79,6 +79,7 @@ def test_the_bootstrap_reads_each_group_s_censoring_from_its_rows():
     assert by_time.time[10:].tolist() == [3, 7, 7]
 
 
+@pytest.mark.slow
 def test_each_method_covers_at_n_40():
     """The bootstrap's 300 tests measure a coverage to 0.013, and the others' 2,000 to 0.005."""
     target, arguments = aj.LogQuantile(0.1, stress=50), (THERMAL, THERMAL_PARAMS, OVENS, 40)

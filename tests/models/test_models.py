@@ -221,6 +221,7 @@ def test_combinations_without_meaning_are_refused():
 positive = st.floats(0.4, 5)
 
 
+@pytest.mark.slow
 @given(
     shape=positive,
     where=st.floats(0, 1),

@@ -80,6 +80,7 @@ def test_without_survivors_the_likelihood_is_not_regular():
         aj.optimize(PARTIAL, FIRST, aj.Plan(aj.Step([0, 1], aj.Free())), aj.DOptimal())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "theory"), [(2, [0.3125, 7.0320]), (3, [0.14583, 1.7580])])
 @pytest.mark.parametrize("end", [None, 0.25])
 def test_the_geometric_process_study(levels, theory, end):

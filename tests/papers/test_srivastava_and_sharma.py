@@ -37,6 +37,7 @@ def test_the_fit_of_table_1():
     assert_allclose([*fit.params.values(), fit.log_likelihood], expected, atol=5e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row[0]}-{row[1]}")
 def test_tables_2_and_3(row):
     p1, p2, k, variance, n, cheapest, cost, xi, share, printed_variance, printed_n = row
