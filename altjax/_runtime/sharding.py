@@ -20,10 +20,14 @@ def varying_axes(array: Any) -> frozenset[Any]:
     return jax.typeof(array).manual_axis_type.varying
 
 
+def _all_axes(tree: Any) -> frozenset[Any]:
+    return frozenset[Any]().union(*map(varying_axes, jax.tree.leaves(tree)))
+
+
 def varying(tree: T, axes: frozenset[Any] | None = None) -> T:
     """Values marked as differing along `axes`: by default, wherever any argument does."""
     if axes is None:
-        axes = _AMBIENT.get().union(*map(varying_axes, jax.tree.leaves(tree)))
+        axes = _AMBIENT.get() | _all_axes(tree)
 
     def marked(leaf: Any) -> Any:
         missing = tuple(sorted(axes - varying_axes(leaf), key=str))
@@ -35,16 +39,14 @@ def varying(tree: T, axes: frozenset[Any] | None = None) -> T:
 def while_loop(running: Callable[[T], Any], turn: Callable[[T], T], first: T) -> T:
     """`lax.while_loop`. Under `shard_map` a state must vary from the first as it will later."""
     first = varying(first)
-    axes = frozenset[Any]().union(*map(varying_axes, jax.tree.leaves(first)))
+    axes = _all_axes(first)
     return jax.lax.while_loop(running, lambda state: varying(turn(state), axes), first)
 
 
 @contextlib.contextmanager
 def placed_alike(arguments: Sequence[Any], others: Sequence[Any]) -> Iterator[list[Any]]:
     """Traced arguments, whole on each device of a mesh, and varying wherever any value does."""
-    token = _AMBIENT.set(
-        frozenset[Any]().union(*map(varying_axes, jax.tree.leaves([arguments, others])))
-    )
+    token = _AMBIENT.set(_all_axes([arguments, others]))
     try:
         yield varying(jax.tree.map(_whole, list(arguments)))
     finally:
