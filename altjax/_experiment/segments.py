@@ -15,6 +15,7 @@ from jax import Array
 
 from altjax._numerics.quadrature import tanh_sinh
 from altjax._numerics.special import running_sum, shifted
+from altjax._runtime.branches import masked
 from altjax._runtime.precision import namespace
 from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.sharding import while_loop
@@ -49,6 +50,9 @@ class AbstractProfile(abc.ABC):
 
     _ends_with_test: ClassVar[bool] = False
     """Whether those must lie within the test. A corner past its end still sets a slope."""
+
+    _may_jump: ClassVar[bool] = True
+    """Whether stress may jump from one segment to the next."""
 
     @abc.abstractmethod
     def _segments(self) -> "Segments": ...
@@ -171,7 +175,7 @@ class Segments(AbstractProfile):
         if not self.is_short:
             return jax.tree.map(lambda column: jnp.asarray(column)[index], columns)
         chosen = np.arange(len(self)) == index
-        return jax.tree.map(lambda column: jnp.sum(jnp.where(chosen, column, 0)), columns)
+        return jax.tree.map(lambda column: jnp.sum(masked(chosen, column)), columns)
 
     def lengths(self) -> Array:
         """Zero for a segment that has no end."""

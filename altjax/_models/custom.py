@@ -21,6 +21,15 @@ def _at_moment(function: Callable[..., Any], params: Values, moment: Moment, *mo
     return one_number(function, params, moment.time, *more, ProfileAt(moment))
 
 
+def _surviving(function: Callable[..., Any], params: Values, moment: Moment) -> Array:
+    """With `failed` a constant, the branch that it leaves unused is never differentiated."""
+    return _at_moment(function, params, moment, jnp.array(False))
+
+
+def _failing(function: Callable[..., Any], params: Values, moment: Moment) -> Array:
+    return _at_moment(function, params, moment, jnp.array(True))
+
+
 @pytree
 class CustomModel(Declared, AbstractModel):
     """Your own model. Everything in altjax takes it; its quantiles are found as roots.
@@ -65,9 +74,8 @@ class CustomModel(Declared, AbstractModel):
         return replace(cls(function, parameters, positive, start), _survival_only=True)
 
     def _log_survival(self, params: Values, moment: Moment) -> Array:
-        if self._survival_only:
-            return self._function.through(_at_moment, params, moment)
-        return self._log_likelihood(params, moment, jnp.array(False))
+        adapter = _at_moment if self._survival_only else _surviving
+        return self._function.through(adapter, params, moment)
 
     def _log_likelihood(self, params: Values, moment: Moment, failed: Array) -> Array:
         if not self._survival_only:
@@ -79,4 +87,8 @@ class CustomModel(Declared, AbstractModel):
 
     def _log_rates(self, params: Values, moment: Moment) -> tuple[Array, Array]:
         log_survival = self._log_survival(params, moment)
-        return log_survival, self._log_likelihood(params, moment, jnp.array(True)) - log_survival
+        if self._survival_only:
+            log_density = self._log_likelihood(params, moment, jnp.array(True))
+        else:
+            log_density = self._function.through(_failing, params, moment)
+        return log_survival, log_density - log_survival

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._runtime.branches import masked
+
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _SHORT = 200
 
@@ -19,6 +21,19 @@ def log1mexp(x: Array) -> Array:
         jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
         jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
     )
+
+
+def guarded_log(x: Array) -> Array:
+    """log(x); at 0 and inf it has a zero derivative in place of NaN."""
+    plain = (x > 0) & (x < jnp.inf)
+    return jnp.where(plain, jnp.log(jnp.where(plain, x, 1.0)), jnp.log(jax.lax.stop_gradient(x)))
+
+
+def log_failing(log_hazard: Array) -> Array:
+    """log(1 - exp(-H)) from log(H), exact however small or large H is."""
+    # Beyond these, H is the chance of failing to the last digit, or that chance is 1.
+    inside = log1mexp(-jnp.exp(jnp.clip(log_hazard, -50.0, 7.0)))
+    return jnp.where(log_hazard < -45, log_hazard, inside)
 
 
 def exprel(x: Array) -> Array:
@@ -63,11 +78,22 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return z, jnp.exp(-normal_log_density(z)) * tangents[0]
 
 
+def normal_log_quantile(log_p: Array) -> Array:
+    """The inverse of log Phi, for p up to a half, however far in the tail."""
+    frozen = jax.lax.stop_gradient(log_p)
+    far = -jnp.sqrt(-2 * frozen - jnp.log(-4 * np.pi * frozen))
+    z = jnp.where(frozen > -600, jax.scipy.special.ndtri(jnp.exp(frozen)), far)
+    for _ in range(2):  # Newton's steps, which also bring the derivatives
+        value, slope = value_and_slope(lambda z: normal_log_survival(-z), z)
+        z -= (value - log_p) / slope
+    return z
+
+
 def running_sum(x: Array) -> Array:
     """The cumulative sum of a vector. In a short one it fuses, and a zero leaves an exact tie."""
     if len(x) > _SHORT:
         return jnp.cumsum(x)
-    return jnp.sum(jnp.where(np.tri(len(x), dtype=bool), x[None, :], 0.0), axis=1)
+    return jnp.sum(masked(np.tri(len(x), dtype=bool), x[None, :]), axis=1)
 
 
 def shifted(x: Array) -> Array:

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from altjax._runtime.branches import guards
+
 Run = Callable[..., list[Any]]
 """A function of a list of numbers and then of flat arguments, with flat results."""
 
@@ -51,15 +53,18 @@ class Program(NamedTuple):
     outputs: Any
 
 
-def trace(function: Callable[..., Any], *shapes: Any) -> tuple[Program, list[Any]]:
+def trace(
+    function: Callable[..., Any], *shapes: Any, guard: bool = False
+) -> tuple[Program, list[Any]]:
     """The program of a function of pytrees, and the numbers with which it computes that function.
 
     The numbers are the literals and the arrays that it used, which may themselves be traced.
+    With `guard`, its unused branches cannot spoil a derivative.
     """
     # JAX remembers a trace by the function's identity, which the lambda hides.
     traced, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
     numbers: list[Any] = []
-    return Program(*_opened(traced, numbers), outputs), numbers
+    return Program(*_opened(traced, numbers, guard), outputs), numbers
 
 
 def is_key(array: Any) -> bool:
@@ -93,7 +98,7 @@ def typed(array: Any, like: Any) -> Any:
     return jax.random.wrap_key_data(array, impl=names[0])
 
 
-def _opened(traced: Any, numbers: list[Any]) -> tuple[Structure, Run]:
+def _opened(traced: Any, numbers: list[Any], guard: bool) -> tuple[Structure, Run]:
     """Move the literals and constants of a jaxpr to the end of `numbers`."""
     jaxpr, constants = _split(traced)
     hoisted: list[tuple[int, int, Any]] = []
@@ -110,13 +115,14 @@ def _opened(traced: Any, numbers: list[Any]) -> tuple[Structure, Run]:
 
     for variable, value in zip(jaxpr.constvars, constants, strict=True):
         places[variable] = hoist(value, variable.aval)
-    keys, steps = [], []
-    for equation in jaxpr.eqns:
+    keys, steps, needy = [], [], guards(jaxpr) if guard else {}
+    for line, equation in enumerate(jaxpr.eqns):
         inputs = tuple(map(place_of, equation.invars))
-        key, apply = _step(equation, numbers)
+        key, apply = _step(equation, numbers, guard)
+        apply = functools.partial(needy[line].around, apply) if line in needy else apply
         outputs = [next(counter) for _ in equation.outvars]
         steps.append((apply, inputs, outputs))
-        keys.append((key, inputs))
+        keys.append((key, inputs, needy.get(line)))
         places.update(zip(equation.outvars, outputs, strict=True))
     results = tuple(map(place_of, jaxpr.outvars))
 
@@ -131,22 +137,23 @@ def _opened(traced: Any, numbers: list[Any]) -> tuple[Structure, Run]:
     return Structure(given, tuple(hoisted), tuple(keys), results), run
 
 
-def _step(equation: JaxprEqn, numbers: list[Any]) -> tuple[Hashable, Run]:
+def _step(equation: JaxprEqn, numbers: list[Any], guard: bool) -> tuple[Hashable, Run]:
     """Control flow and users' own jitted helpers are opened too. Library code stays whole."""
     name, params = equation.primitive.name, equation.params
+    opened = functools.partial(_opened, numbers=numbers, guard=guard)
     if name == "jit" and not _in_library(params["jaxpr"]):
-        return _opened(params["jaxpr"], numbers)
+        return opened(params["jaxpr"])
     if name == "cond" and params.get("branches_platforms") is None:
-        keys, branches = zip(*(_opened(part, numbers) for part in params["branches"]), strict=True)
+        keys, branches = zip(*map(opened, params["branches"]), strict=True)
         return (name, keys), functools.partial(_switch, branches)
     if name == "while":
         (test_key, test), (body_key, body) = (
-            _opened(params[part], numbers) for part in ("cond_jaxpr", "body_jaxpr")
+            opened(params[part]) for part in ("cond_jaxpr", "body_jaxpr")
         )
         counts = params["cond_nconsts"], params["body_nconsts"]
         return (name, test_key, body_key, counts), functools.partial(_while, test, body, counts)
     if name == "scan" and (layout := _scan_layout(params)) is not None:
-        key, body = _opened(params["jaxpr"], numbers)
+        key, body = opened(params["jaxpr"])
         options = {option: params[option] for option in ("length", "reverse", "unroll")}
         return (name, key, layout, *options.values()), functools.partial(
             _scan, body, layout, options

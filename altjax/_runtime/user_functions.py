@@ -17,7 +17,7 @@ import numpy as np
 
 from altjax._runtime.programs import Program, on_host, raw, raw_type, trace
 from altjax._runtime.sharding import varying_axes
-from altjax._runtime.status import is_float
+from altjax._runtime.status import is_float, is_traced
 
 Adapter = Callable[..., Any]
 """A module-level function that calls the user's, which is its first argument."""
@@ -76,7 +76,10 @@ class UserFunction(AbstractFunction):
         return jax.tree.unflatten(rest.structure, leaves)
 
     def through(self, adapter: Adapter, *args: Any) -> Any:
-        return adapter(self.function, *args)
+        if not is_traced(args):
+            return adapter(self.function, *args)
+        program, numbers = trace(lambda: adapter(self.function, *args), guard=True)
+        return jax.tree.unflatten(jax.tree.structure(program.outputs), program.run(numbers))
 
     def with_weights(self, weights: Sequence[Any]) -> "UserFunction":
         return self.tree_unflatten(self.tree_flatten()[1], weights) if weights else self
@@ -158,9 +161,10 @@ class _Call(NamedTuple):
                 for leaf, own in zip(self.leaves, given, strict=True)
             ]
             function, *args = jax.tree.unflatten(self.structure, leaves)
-            return function.through(self.adapter, *args)
+            return self.adapter(function.function, *args)
 
-        return trace(called, *(a.weights if isinstance(a, _Slot) else a for a in self.leaves))
+        shapes = (leaf.weights if isinstance(leaf, _Slot) else leaf for leaf in self.leaves)
+        return trace(called, *shapes, guard=True)
 
 
 def _identity(program: Program, numbers: Sequence[Any]) -> Hashable:
