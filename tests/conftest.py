@@ -24,6 +24,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """The quick tests wait mostly for the compiler. The slow ones run on fully optimised code."""
+    if config.option.markexpr == "not slow":
+        flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, **more: _COMPILED.append(more) if "backend_compile" in event else None
