@@ -87,7 +87,12 @@ def test_celsius_given_as_kelvin():
             [80, 80, 100, 100, 120],
             "only failure time is the longest",
         ),
-        (TIMES, True, aj.Step([80, 120], [1.5]), "every failure came after the last step"),
+        (
+            [1.6, 1.7, 2, 3, 9, 40],
+            True,
+            aj.Step([80, 120], [1.5]),
+            "every failure came after the last step",
+        ),
     ],
     ids=["one level", "hottest only", "none", "longest", "last step"],
 )

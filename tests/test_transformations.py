@@ -136,7 +136,9 @@ def test_simulated_times_are_differentiable():
         return aj.simulate(KEY, WEIBULL, named(x), plan, 20).time.sum()
 
     both, x = jax.jit(jax.value_and_grad(total)), np.r_[vector(PARAMS), 900]
-    assert_allclose(both(x)[1], differences(lambda x: both(x)[0], x, 1e-6), rtol=1e-6)
+    with pytest.warns(UserWarning, match="its mean is biased"):
+        slopes = both(x)[1]
+    assert_allclose(slopes, differences(lambda x: both(x)[0], x, 1e-6), rtol=1e-6)
 
 
 @pytest.mark.parametrize("work", ["optimize", "evaluate", "fit"])

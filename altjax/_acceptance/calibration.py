@@ -67,7 +67,7 @@ class _Trial:
     def run(self, key: Array) -> Estimates:
         model, params = self.lots.model, self.lots.params
         data = run_test(key, model, params, self.plan, self.units, self.rows)
-        fit = refitted(model, data._batched(), params, {})
+        fit = refitted(model, data, params, {})
         return location_spread(model, fit.params, self.lots.use)
 
 

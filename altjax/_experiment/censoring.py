@@ -11,7 +11,7 @@ from jax import Array
 from altjax._experiment.free import Setting, Settings, number, numbers, order_checks, span
 from altjax._experiment.segments import NEVER
 from altjax._runtime import limits
-from altjax._runtime.pytree import assign, pytree
+from altjax._runtime.pytree import assign, pytree, replace
 from altjax._runtime.status import Check, InputError, finite, verify
 
 HORIZON = 45.0
@@ -43,6 +43,14 @@ class AbstractCensoring(abc.ABC):
     def _awaited(self, units: Any) -> Any:
         """The number of failures that ends a test of so many units, if time does not."""
         return units
+
+    def _counted(self) -> Any:
+        """The fraction that sets that number, if one does."""
+        return None
+
+    def _counting(self, fraction: Any) -> "AbstractCensoring":
+        """The same scheme with another such fraction."""
+        return self
 
     @abc.abstractmethod
     def _cut(self, lives: Array, member: Array) -> tuple[Array, Array]:
@@ -107,6 +115,12 @@ class TypeII(AbstractCensoring):
 
     def _awaited(self, units: Any) -> Any:
         return jnp.clip(jnp.floor(self.fraction * units + 0.5 + 1e-9), 1, units).astype(int)
+
+    def _counted(self) -> Any:
+        return self.fraction
+
+    def _counting(self, fraction: Any) -> "TypeII":
+        return replace(self, fraction=fraction)
 
     def _cut(self, lives: Array, member: Array) -> tuple[Array, Array]:
         ranked = jnp.sort(jnp.where(member, lives, jnp.inf))

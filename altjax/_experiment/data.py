@@ -251,11 +251,18 @@ class LifeData(AbstractData):
         times = jnp.where(self.failed, (self.time + self._upper) / 2, self.time)
         return jnp.where(times > 0, times, jnp.max(times))
 
+    def _latest_times(self) -> Any:
+        """For each row, the last time whose stress bears on it."""
+        return jnp.where(self.failed, self.upper, self.time)
+
     def _summary(self) -> dict[str, Any]:
-        return {"units": self.count.sum(-1), "failures": (self.count * self.failed).sum(-1)}
+        return {"units": self.count.sum(-1), "failures": self._events()}
+
+    def _events(self) -> Any:
+        return (self.count * self.failed.astype(self.count.dtype)).sum(-1)
 
     def _described(self) -> str:
-        return f"{super()._described()}, {self._summary()['failures']:.0f} failed"
+        return f"{super()._described()}, {self._events():.0f} failed"
 
     def _table(self) -> Table:
         if self._upper is None:

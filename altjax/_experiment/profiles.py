@@ -40,6 +40,8 @@ class Constant(AbstractProfile):
 
     level: Any
 
+    _may_jump: ClassVar[bool] = False
+
     def __init__(self, level: LevelSetting) -> None:
         assign(self, level=by_stress(number, level, "level"))
         verify(self._checks())
@@ -101,6 +103,8 @@ class Ramp(AbstractProfile):
     start: Any
     limit: Any
     _limited: bool = static()
+
+    _may_jump: ClassVar[bool] = False
 
     def __init__(
         self, rate: LevelSetting, start: LevelSetting = 0.0, limit: LevelSetting = np.inf

@@ -35,6 +35,10 @@ class AbstractData(Tabular):
     def _described(self) -> str:
         return f"{self.count.sum():.0f} units"
 
+    def _events(self) -> Any:
+        """How many observations large-sample theory can count on."""
+        return self.count.sum(-1)
+
     def __len__(self) -> int:
         return self.time.shape[-1]
 

@@ -1,6 +1,6 @@
-"""The parametric bootstrap: repeat the test on the fitted model, with its own censoring."""
+"""Simulated bounds: repeat the test on the fitted model, with its own censoring."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from altjax._experiment.censoring import Cuts, Inspections, TypeI, TypeII, per_group
+from altjax._experiment.censoring import Complete, Cuts, Inspections, TypeI, TypeII, per_group
 from altjax._experiment.data import LifeData
 from altjax._experiment.rows import batched
-from altjax._inference.intervals import linearised
+from altjax._inference.intervals import replicated
 from altjax._inference.maximise import Maximum, refitted
 from altjax._inference.quantities import AbstractQuantity
 from altjax._inference.simulate import require_key
@@ -26,21 +26,30 @@ from altjax._runtime.sweep import sweep
 from altjax._runtime.user_functions import first_axes
 
 
-def pivots(
+class Repeats(NamedTuple):
+    """`values` and `pivots` are by (replication, quantity), and NaN where a refit failed."""
+
+    values: Array
+    pivots: Array
+    status: Array
+    censoring: str
+
+
+def repeats(
     key: Any,
     model: AbstractModel,
     fit: Maximum,
     fixed: tuple[str, ...],
     data: LifeData,
     quantities: AbstractQuantity,
+    method: str,
     replications: int,
-) -> tuple[Array, tuple[Any, Any]]:
-    """Studentised errors by (quantity, replication), and how many replications ran and failed."""
+) -> Repeats:
     if key is None:
-        raise InputError('method="bootstrap" needs key=, such as jax.random.key(0).')
+        raise InputError(f'method="{method}" needs key=, such as jax.random.key(0).')
     require_key(key)
     if is_traced((data, fit)) or data._batch_shape() or data.weight is not None:
-        raise InputError("The bootstrap needs one concrete fit to data without weights.")
+        raise InputError("A simulated bound needs one concrete fit to data without weights.")
     if has_failed(fit.status):
         fail(fit.status)
     count = whole_number(replications, "replications", least=20)
@@ -50,22 +59,43 @@ def pivots(
     keys = jax.random.split(key, count + 1)
     cuts = repeated_censoring(keys[0], units)
     known = {name: fit.params[name] for name in fixed}
-    bound = model, fit.params, known, batched(units.stress), group, cuts, quantities
+    bound = model, fit._replace(trail=None), known, batched(units.stress), group, cuts, quantities
     each = max(map(len, jax.tree.leaves(quantities)), default=1)
-    errors, status = sweep(
-        Partial(lambda *given: _replication(*given, count=each), *bound), keys[1:]
-    )
-    lost = np.count_nonzero(status)
-    if 2 * lost > count:
-        message = f"{lost} of {count} bootstrap replications had no finite estimate."
-        fail(Status.NO_FINITE_ESTIMATE, f'{message} Use method="likelihood".')
-    return errors.T, (np.int64(count), np.int64(lost))
+    repeat = Partial(lambda *given: _replication(*given, count=each, method=method), *bound)
+    values, pivots, status = sweep(repeat, keys[1:])
+    if 2 * np.count_nonzero(status) > count:
+        fail(Status.NO_FINITE_ESTIMATE, f'{losses(status)} Use method="likelihood".')
+    return Repeats(values, pivots, status, _described(cuts, given=data.censoring is not None))
+
+
+def losses(status: Any, noun: str = "bootstrap replications") -> str:
+    """How many replications failed, and how."""
+    stuck = np.count_nonzero(np.asarray(status) == Status.NOT_CONVERGED)
+    text = f"{np.count_nonzero(status) - stuck} of {len(status)} {noun} had no finite estimate"
+    return f"{text}, and {stuck} did not converge." if stuck else f"{text}."
+
+
+def _described(cuts: Cuts, given: bool) -> str:
+    """The schemes that were repeated. A later cut overrides an earlier one."""
+    words, left = [], np.ones(len(cuts[0][1]), bool)
+    for scheme, member in reversed(cuts):
+        rows, left = member & left, left & ~member
+        if isinstance(scheme, TypeI) and np.ndim(scheme.time):
+            ends = np.unique(scheme.time[rows])
+            own = [TypeI(end) if end < np.inf else Complete() for end in ends[:5]]
+            words += [*map(repr, own)][::-1] if len(ends) < 5 else ["withdrawals at random times"]
+        elif rows.any():
+            words.append(repr(scheme))
+    schemes = list(dict.fromkeys(word.replace("Complete()", "none") for word in words[::-1]))
+    text = "; ".join(schemes[:6]) + "; ..." * (len(schemes) > 6)
+    source = "as given" if given else "as the rows suggest (to change it, give LifeData censoring=)"
+    return f"Censoring assumed, {source}: {text}."
 
 
 @compiled
 def _replication(
     model: AbstractModel,
-    params: Values,
+    fit: Maximum,
     fixed: Values,
     stress: Any,
     group: Array,
@@ -74,15 +104,16 @@ def _replication(
     key: Array,
     *,
     count: int,
-) -> tuple[Array, Array]:
-    data = model._observation.sample(key, model, params, stress, group, cuts)
-    refit = refitted(model, data._batched(), params, fixed)
+    method: str,
+) -> tuple[Array, Array, Array]:
+    data = model._observation.sample(key, model, fit.params, stress, group, cuts)
+    data = data._batched()
+    refit = refitted(model, data, fit.params, fixed)
 
-    def error(quantity: AbstractQuantity) -> Array:
-        value, stderr = linearised(model, refit, fixed, quantity)
-        return (value - quantity.unbounded(model, params)) / stderr
+    def ask(quantity: AbstractQuantity) -> tuple[Array, Array]:
+        return replicated(model, fit, refit, fixed, data, quantity, method)
 
-    return jax.vmap(error, (first_axes(quantities),), axis_size=count)(quantities), refit.status
+    return *jax.vmap(ask, (first_axes(quantities),), axis_size=count)(quantities), refit.status
 
 
 def repeated_censoring(key: Array, units: LifeData) -> Cuts:

@@ -14,7 +14,16 @@ from altjax._experiment.free import by_stress
 from altjax._experiment.segments import AbstractProfile
 from altjax._inference import bootstrap
 from altjax._inference.estimates import Estimate
-from altjax._inference.intervals import Bounds, Method, Sides, bounds, level_check, require_options
+from altjax._inference.intervals import (
+    PROFILED,
+    SIMULATED,
+    Bounds,
+    Method,
+    Sides,
+    bounds,
+    level_check,
+    require_options,
+)
 from altjax._inference.maximise import Maximum
 from altjax._inference.quantities import AbstractQuantity
 from altjax._models.base import AbstractModel, reviewed_profile
@@ -83,24 +92,28 @@ def answer(
     level = scalar(level, "level")
     verify([level_check(level, sides)])
     batch = np.shape(maximum.status)
-    pivots = refits = None
-    if method == "bootstrap":
-        pivots, refits = bootstrap.pivots(
-            key, model, maximum, fixed, data, asked.quantities, replications
-        )
-    rows = None
-    if method == "likelihood":
+    pivots = replicates = refits = censoring = rows = None
+    if method in SIMULATED:
+        given = model, maximum, fixed, data, asked.quantities
+        values, pivots, refits, censoring = bootstrap.repeats(key, *given, method, replications)
+        replicates = values.reshape(len(values), *asked.shape)
+    if method in PROFILED:
         rows = data if batch else data._padded()
     form: Any = {"fixed": fixed, "method": method, "sides": sides, "shape": asked.shape}
     found = _all_bounds(model, maximum, rows, asked.quantities, level, pivots, **form)
     labels = jax.tree.map(lambda leaf: leaf + np.zeros((*batch, *asked.shape)), asked.asked)
-    estimate = Estimate(*found[:4], level, found.status, labels, refits, method, sides, asked.name)
+    estimate = Estimate(
+        *(*found[:4], level, replicates, found.status, labels, refits, data._events()),
+        *(method, sides, asked.name, censoring),
+    )
     if throw and not batch and not has_failed(maximum.status) and has_failed(found.status):
         if estimate.status == Status.INVALID_INPUT and not is_traced((maximum, asked.quantities)):
             for row in range(int(np.prod(asked.shape))):
                 for target in take(asked.quantities, row).targets:
                     verify(target._checks(model, maximum.params))
-        fail(found.status, estimate.message)
+        scale = getattr(asked.quantities, "scale", None)
+        outside = f" On the {scale} scale it must lie within that scale's range." * bool(scale)
+        fail(found.status, estimate.message + outside)
     return estimate
 
 
@@ -120,7 +133,7 @@ def _all_bounds(
 ) -> Bounds:
     def of_one_fit(model: AbstractModel, maximum: Maximum, data: LifeData | None) -> Bounds:
         one = functools.partial(bounds, model, maximum, fixed, data, method=method, sides=sides)
-        each = jax.vmap(one, (first_axes(quantities), None, 0), axis_size=int(np.prod(shape)))(
+        each = jax.vmap(one, (first_axes(quantities), None, 1), axis_size=int(np.prod(shape)))(
             quantities, level, pivots
         )
         return jax.tree.map(lambda a: a.reshape(shape), each)._replace(status=jnp.max(each.status))

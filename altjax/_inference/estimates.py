@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from altjax._inference.intervals import describe
+from altjax._inference.bootstrap import losses
+from altjax._inference.intervals import PROFILED, describe, few_failures_note
 from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.results import Outcome, Table, Tabular, flat_columns
 from altjax._runtime.status import Status
@@ -18,6 +19,9 @@ class Estimate(Outcome):
 
     They are arrays if the question held arrays. The open side of a one-sided bound, and a side that
     the likelihood does not close, is the end of the quantity's range.
+
+    A simulated bound has `replicates`: the estimate from each simulated test, along a first axis,
+    and NaN where a test had none.
     """
 
     value: Array
@@ -25,12 +29,15 @@ class Estimate(Outcome):
     lower: Array
     upper: Array
     level: Array
+    replicates: Array | None
     _status: Any
     _asked: Any
     _refits: Any
+    _failures: Any
     method: str = static()
     sides: str = static()
     _name: str = static()
+    _censoring: str | None = static()
 
     def _summary(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("value", "stderr", "lower", "upper")}
@@ -44,10 +51,14 @@ class Estimate(Outcome):
 
     def _notes(self) -> list[str]:
         notes = [describe(self.level, self.method, self.sides) + "."]
-        if self._refits is not None:
-            tried, lost = self._refits
-            notes.append(f"{lost} of {tried} bootstrap replications had no finite estimate.")
-        return notes
+        if self._censoring is not None:
+            notes += [self._censoring, losses(self._refits)]
+        if np.any(np.asarray(self.value) == np.inf):
+            notes.append("inf: by the fitted model so many never fail, or not before 1e308.")
+        blank = (np.asarray(self.stderr) == 0) & (self.lower == 0) & (self.upper == 1)
+        if np.any(blank) and self.method not in PROFILED:
+            notes.append('Where the value rounds to 0 or 1, only method="likelihood" can bound it.')
+        return notes + few_failures_note(self._failures, self.method)
 
     def _table(self) -> Table:
         shape = np.shape(self.value)
@@ -67,6 +78,8 @@ class Intervals(Tabular, Mapping[str, Estimate]):
             raise KeyError(f"No parameter {name!r}. The parameters are {', '.join(self._names)}.")
         position = self._names.index(name)
         own = {field: values[..., position] for field, values in self._all._summary().items()}
+        if self._all.replicates is not None:
+            own["replicates"] = self._all.replicates[..., position]
         return replace(self._all, **own, _name=name)
 
     def __iter__(self) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Maximum-likelihood fits, and what can be asked of one."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,20 +11,30 @@ from jax import Array
 from altjax._experiment.data import LifeData
 from altjax._experiment.profiles import Uses
 from altjax._inference.broadcast_bounds import Options, Question, answer, question
+from altjax._inference.diagnosis import explain
 from altjax._inference.estimates import Estimate, Intervals
-from altjax._inference.intervals import Method, Sides, near
+from altjax._inference.intervals import Method, Sides, few_failures_note, near
 from altjax._inference.likelihood import review
 from altjax._inference.maximise import Maximum, maximise
-from altjax._inference.quantities import Life, Parameter, Surviving, as_quantity
+from altjax._inference.quantities import Life, Parameter, Scale, Surviving, as_quantity
 from altjax._inference.residuals import residuals
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Values
 from altjax._models.targets import LogMeanLife, LogQuantile, Reliability, Target
+from altjax._numerics.valleys import KEPT
 from altjax._runtime.precision import require_x64, whole_number
 from altjax._runtime.pytree import pytree, static
-from altjax._runtime.results import Outcome, Table
-from altjax._runtime.status import InputError, Status, fail, first_problem, has_failed, is_traced
+from altjax._runtime.results import Outcome, Table, cell
+from altjax._runtime.status import (
+    InputError,
+    fail,
+    has_failed,
+    is_traced,
+    warn,
+)
 from altjax._runtime.types import Number, Numbers, Params
+
+# In log-likelihood: a rival within this lies inside bounds of about 99%.
+_NEARLY_AS_HIGH = 3.3
 
 
 def fit(
@@ -48,21 +59,13 @@ def fit(
     start = model._parameters.read({} if start is None else start, "start", complete=False)
     fixed = model._parameters.read({} if fixed is None else fixed, "fixed", complete=False)
     result = Fit(model, data, maximise(model, data._padded(), start, fixed), tuple(fixed))
-    if throw and has_failed(result._status):
-        fail(result._status, _explain(model, data, {**start, **fixed}, result._outcome))
+    if has_failed(result._status):
+        if throw:
+            fail(result._status, result.message)
+    elif not is_traced((result._status, data)):
+        for caution in model._observation.cautions(model, data, result._fixed):
+            warn(caution)
     return result
-
-
-def _explain(model: AbstractModel, data: LifeData, known: Values, status: Status) -> str:
-    """Why a fit failed, in words."""
-    if is_traced((model, data, known)):
-        return status.message
-    if status != Status.INVALID_INPUT:
-        return model._observation.explain(model, data, known, status)
-    problem = first_problem([*model._parameters.checks(known), *data._checks()])
-    params = model._parameters.neutral() | dict(known)
-    problem = problem or first_problem(model._observation.data_checks(model, params, data))
-    return problem or "The data are impossible at the fixed values."
 
 
 @pytree
@@ -73,9 +76,10 @@ class Fit(Outcome):
 
     - `level=0.95`: the confidence level.
     - `method="wald"`: on the log scale for lives and positive parameters. Also `"wald-symmetric"`
-      (value plus or minus z standard errors), `"likelihood"`, and `"bootstrap"`.
+      (value plus or minus z standard errors), `"likelihood"`, and the simulated
+      `"calibrated"`, `"bootstrap"` and `"percentile"`.
     - `sides="two"`: or `"lower"` or `"upper"` for a one-sided bound.
-    - `key=` and `replications=2000`: for the bootstrap.
+    - `key=` and `replications=2000`: for the simulated methods.
     - `throw=True`: as in `fit`.
 
     A `stress` may be a level, an array of levels, a dict of either, or a profile.
@@ -129,7 +133,7 @@ class Fit(Outcome):
         """What the status of a single result means, and what to do about it."""
         if self.converged:
             return super().message
-        return _explain(self.model, self.data, dict.fromkeys(self._fixed, 1.0), self._outcome)
+        return explain(self.model, self.data, self._maximum, self._fixed)
 
     def intervals(
         self,
@@ -230,6 +234,7 @@ class Fit(Outcome):
         self,
         function: Target,
         *,
+        scale: Scale | None = None,
         level: Number = 0.95,
         method: Method = "wald",
         sides: Sides = "two",
@@ -237,8 +242,12 @@ class Fit(Outcome):
         replications: int = 2000,
         throw: bool = True,
     ) -> Estimate:
-        """Any target: a JAX function of `(model, params)` or of `params`, or a built-in one."""
-        quantity = as_quantity(function)
+        """Any target: a JAX function of `(model, params)` or of `params`, or a built-in one.
+
+        `scale="log"` suits a positive quantity, and `"logit"` a probability: Wald and bootstrap
+        bounds are then built on that scale, and stay within its range.
+        """
+        quantity = as_quantity(function, scale)
         quantity.targets[0]._review(self.model)
         name = "Estimate" if is_traced(quantity) else quantity.targets[0]._label(self.model)
         options = Options(level, method, sides, key, replications, throw)
@@ -276,6 +285,32 @@ class Fit(Outcome):
     def _summary(self) -> dict[str, Any]:
         return {**self.params, "stderr": self.stderr, "log_likelihood": self.log_likelihood}
 
+    def _rivals(self) -> Iterator[str]:
+        """Other peaks that are nearly as high, and further off than Wald bounds would suggest."""
+        found, parameters = self._maximum, self.model._parameters
+        names = parameters.free(self._fixed)
+        logs = np.isin(names, parameters.positive)
+        centre = np.array(
+            [
+                np.log(found.params[k]) if k in parameters.positive else found.params[k]
+                for k in names
+            ]
+        )
+        for rival, gap in zip(found.rivals[: KEPT - 1], found.rival_gaps, strict=False):
+            if (
+                gap < _NEARLY_AS_HIGH
+                and np.linalg.norm(np.linalg.solve(found.root, rival - centre)) > 1.5
+            ):
+                values = np.where(logs, np.exp(np.minimum(logs * rival, 700)), rival)
+                where = cell(dict(zip(names, values, strict=True)))
+                yield (
+                    f"A distant rival, at {where}, is nearly as high: its log-likelihood is only "
+                    f'{gap:.3g} lower. Wald bounds ignore it; method="likelihood" spans both.'
+                    if gap >= 0
+                    else f"The likelihood is higher, and still rising, near {where}. It has no "
+                    "peak there, so this is the highest true peak."
+                )
+
     def _table(self) -> Table:
         # Wald bounds by hand: printing a fit should not wait for a compiler.
         rows = []
@@ -295,8 +330,14 @@ class Fit(Outcome):
             f"{self.log_likelihood:.6f}. 95% two-sided Wald bounds."
         ]
         notes += [f"Held fixed: {', '.join(self._fixed)}."] if self._fixed else []
-        if doubt := self.model._observation.doubt(self.model, self.params, self.data):
-            notes.append(f"Warning: {doubt}")
+        notes += few_failures_note(self.data._events(), "wald")
+        observation = self.model._observation
+        doubts = [
+            *self._rivals(),
+            *observation.cautions(self.model, self.data, self._fixed),
+            observation.doubt(self.model, self.params, self.data),
+        ]
+        notes += [f"Warning: {doubt}" for doubt in doubts if doubt]
         return Table.from_rows(f"Fit: {self.model._label()}", rows, notes)
 
 

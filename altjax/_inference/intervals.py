@@ -1,23 +1,24 @@
-"""Wald and likelihood-ratio bounds on any quantity of a fitted model."""
+"""Bounds, by every method, on any quantity of a fitted model."""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from altjax._experiment.data import LifeData
+from altjax._experiment.rows import AbstractData
 from altjax._inference.likelihood import total
-from altjax._inference.maximise import Maximum
+from altjax._inference.maximise import Maximum, params_at
 from altjax._inference.quantities import AbstractQuantity
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
-from altjax._numerics.linalg import product
-from altjax._numerics.newton import damped_newton
+from altjax._numerics.level_sets import Function, profile_at, profile_bound
+from altjax._numerics.linalg import back_substitute, product
 from altjax._numerics.special import normal_quantile, value_and_slope
 from altjax._runtime.pytree import select
-from altjax._runtime.sharding import while_loop
+from altjax._runtime.sharding import varying
 from altjax._runtime.status import (
     Check,
     InputError,
@@ -28,19 +29,27 @@ from altjax._runtime.status import (
     nan_unless,
 )
 
-Method: TypeAlias = Literal["wald", "wald-symmetric", "likelihood", "bootstrap"]
+Method: TypeAlias = Literal[
+    "wald", "wald-symmetric", "likelihood", "calibrated", "bootstrap", "percentile"
+]
 Sides: TypeAlias = Literal["two", "lower", "upper"]
 
 METHODS = {
     "wald": "Wald",
     "wald-symmetric": "symmetric Wald",
     "likelihood": "likelihood-ratio",
+    "calibrated": "calibrated likelihood-ratio",
     "bootstrap": "parametric bootstrap-t",
+    "percentile": "percentile bootstrap",
 }
+PROFILED = ("likelihood", "calibrated")
+SIMULATED = ("calibrated", "bootstrap", "percentile")
 SIDES = {"two": "two-sided", "lower": "one-sided lower", "upper": "one-sided upper"}
 
-_STIFFNESS = 10.0
-_FURTHEST = 500.0
+FEW_FAILURES_FOR_BOUNDS = 30
+
+# Stands for inf, between which a quantile cannot interpolate.
+_HUGE = 1e300
 
 
 class Bounds(NamedTuple):
@@ -66,6 +75,21 @@ def describe(level: Any, method: str, sides: str) -> str:
     return f"{100 * float(level):g}% {SIDES[sides]} {METHODS[method]} bounds"
 
 
+def few_failures_note(failures: Any, method: str) -> list[str]:
+    if method in SIMULATED or failures >= FEW_FAILURES_FOR_BOUNDS:
+        return []
+    return [
+        f"With only {failures:.0f} failures these bounds run too narrow, on one side above all. "
+        'Use method="calibrated".'
+    ]
+
+
+def coordinates(model: AbstractModel, fit: Maximum, fixed: Any, working: Array) -> Array:
+    """The inverse of `near`, for free parameters of which the positive ones are logs."""
+    centre = model._parameters.to_working(fit.params, model._parameters.free(fixed))
+    return back_substitute(fit.root, working - centre)
+
+
 def near(model: AbstractModel, fit: Maximum, fixed: Any) -> Callable[[Array], Values]:
     """Parameters as a function of coordinates in which the estimate is about standard normal."""
     names = model._parameters.free(fixed)
@@ -80,105 +104,160 @@ def linearised(
     model: AbstractModel, fit: Maximum, fixed: Any, quantity: AbstractQuantity
 ) -> tuple[Array, Array]:
     """A quantity and its standard error, on its unbounded scale."""
-    params_at, zero = near(model, fit, fixed), jnp.zeros(len(fit.root))
-    value, slopes = jax.value_and_grad(lambda z: quantity.unbounded(model, params_at(z)))(zero)
+    moved, zero = near(model, fit, fixed), jnp.zeros(len(fit.root))
+    value, slopes = jax.value_and_grad(lambda z: quantity.unbounded(model, moved(z)))(zero)
     variance = jnp.sum(slopes**2)
     return value, jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
+
+
+def _profiled(
+    model: AbstractModel, fit: Maximum, fixed: Any, data: AbstractData, quantity: AbstractQuantity
+) -> tuple[Function, Function]:
+    """The fall in log-likelihood, and the quantity, in the fit's own coordinates."""
+    moved = near(model, fit, fixed)
+    return (
+        lambda z: fit.log_likelihood - total(model, moved(z), data),
+        lambda z: quantity.unbounded(model, moved(z)),
+    )
+
+
+def replicated(
+    model: AbstractModel,
+    fit: Maximum,
+    refit: Maximum,
+    fixed: Values,
+    data: AbstractData,
+    quantity: AbstractQuantity,
+    method: str,
+) -> tuple[Array, Array]:
+    """From a simulated repeat of a fitted test: its estimate, and the pivot that `bounds` takes."""
+    quantity = quantity.settled(model, fit.params, method in PROFILED)
+    truth, solved = quantity.unbounded(model, fit.params), refit.status == Status.SUCCESS
+    found, spread = linearised(model, refit, fixed, quantity)
+    value = nan_unless(solved, quantity.natural(model, found))
+    if method != "calibrated" or refit.trail is None or not len(refit.root):
+        return value, nan_unless(
+            solved, value if method == "percentile" else (found - truth) / spread
+        )
+
+    # A repeat whose estimate runs off still has a likelihood ratio. Without those repeats, which
+    # are the most extreme, the bounds would be too narrow.
+    frame = select(solved, refit._replace(trail=None), fit._replace(trail=None))
+    frame = frame._replace(log_likelihood=refit.trail.height)
+    working = model._parameters.to_working(fit.params, model._parameters.free(fixed))
+    z = coordinates(model, frame, fixed, working)
+    drop = profile_at(*_profiled(model, frame, fixed, data, quantity), z)
+    ended = quantity.unbounded(model, params_at(model, fixed, refit.trail.points[1]))
+    usable = solved | (refit.status == Status.NO_FINITE_ESTIMATE)
+    return value, nan_unless(usable, jnp.sign(ended - truth) * jnp.sqrt(2 * drop))
 
 
 def bounds(
     model: AbstractModel,
     fit: Maximum,
     fixed: Any,
-    data: LifeData | None,
+    data: AbstractData | None,
     quantity: AbstractQuantity,
     level: Array,
-    pivots: Array | None,
+    pivots: Any,
     method: str,
     sides: str,
 ) -> Bounds:
-    """`pivots` are the bootstrap's studentised errors; the other methods take none."""
+    """The profiled methods need `data`, and the simulated ones `pivots`."""
     checks = [level_check(level, sides)]
     checks += [check for target in quantity.targets for check in target._checks(model, fit.params)]
     valid = holds(checks)
     usable = valid & (fit.status == Status.SUCCESS)
     model, fit, quantity = gated(usable, (model, fit, quantity))
+    quantity = quantity.settled(model, fit.params, method in PROFILED)
     centre, spread = linearised(model, fit, fixed, quantity)
-    tail = (1 - level) / 2 if sides == "two" else 1 - level
-    radius = -normal_quantile(tail)
-    signs = jnp.array([-1.0, 1.0])
-    reach = radius * signs
-    if pivots is not None:
-        reach = jnp.where(spread > 0, -jnp.nanquantile(pivots, jnp.stack([1 - tail, tail])), 0.0)
-    elif method == "likelihood" and data is not None and len(fit.root):
-        params_at = near(model, fit, fixed)
-
-        def drop(z: Array) -> Array:
-            return fit.log_likelihood - total(model, params_at(z), data)
-
-        def side(sign: Array) -> Array:
-            def distance(z: Array) -> Array:
-                gap = quantity.unbounded(model, params_at(z)) - centre
-                return sign * gap / jnp.where(spread > 0, spread, jnp.nan)
-
-            return sign * _profile_bound(drop, distance, len(fit.root), radius)
-
-        reach = jnp.where(spread > 0, jax.lax.map(side, signs), 0.0)
-
     value, slope = value_and_slope(lambda y: quantity.natural(model, y), centre)
-    stderr = slope * spread
-    lower, upper = quantity.natural(model, centre + spread * reach)
-    if method == "wald-symmetric":
-        lower, upper = value + stderr * reach
-    if sides == "upper":
-        lower = quantity.natural(model, jnp.float64(-jnp.inf))
-    if sides == "lower":
-        upper = quantity.natural(model, jnp.float64(jnp.inf))
+    stderr = jnp.where(spread == 0, 0.0, slope) * spread
+    natural = jax.vmap(lambda y: quantity.natural(model, y))
+
+    tail = (1 - level) / 2 if sides == "two" else 1 - level
+    tails = jnp.stack([tail, 1 - tail])
+    reach = normal_quantile(tail) * np.array([1.0, -1.0])
+    if method == "calibrated":
+        # The plotting position i / (count + 1), at which a Monte Carlo test is exact.
+        count = jnp.sum(~jnp.isnan(pivots))
+        tails = jnp.clip((tails * (count + 1) - 1) / (count - 1), 0, 1)
+    if method in ("calibrated", "bootstrap"):
+        reach = -jnp.nanquantile(pivots, tails[::-1])
+        reach = jnp.where((spread == 0) & jnp.isnan(reach), 0.0, reach)
+    wanted = {"two": [0, 1], "lower": [0], "upper": [1]}[sides]
+    if method == "percentile":
+        found = jnp.nanquantile(jnp.minimum(pivots, _HUGE), tails)
+        found = jnp.where(found > _HUGE / 1e20, jnp.inf, found)[np.array(wanted)]
+    elif method == "wald-symmetric":
+        found = value + stderr * reach[np.array(wanted)]
+    elif method in PROFILED and data is not None and len(fit.root):
+        radii = jnp.where(usable & jnp.isfinite(centre), reach[np.array(wanted)], 0.0)
+        profile = _likelihood_bounds(model, fit, fixed, data, quantity, radii)
+        found = natural(jnp.where(radii == 0, centre, profile))
+    else:
+        found = natural(centre + spread * reach[np.array(wanted)])
+
+    least, most = natural(jnp.array([-jnp.inf, jnp.inf]))
+    lower, upper = least if sides == "upper" else found[0], most if sides == "lower" else found[-1]
+    endless = quantity.may_be_infinite & (centre == jnp.inf)
+    stderr, upper = (jnp.where(endless, jnp.inf, figure) for figure in (stderr, upper))
+    lower = lower if method == "percentile" else jnp.where(endless, least, lower)
+    # A reliability is 1 for certain at time 0, but not because a user's formula rounds to that.
+    rounded = jnp.isinf(centre) & jnp.isfinite(value) & ~quantity.is_certain
+    if method != "percentile":
+        lower, upper = jnp.where(rounded, least, lower), jnp.where(rounded, most, upper)
+    stderr = jnp.where(rounded, 0.0, stderr)
+    lost = jnp.isinf(centre) & ~quantity.is_certain & ~(rounded & jnp.isfinite(most))
+    defined = jnp.isfinite(value + stderr) | jnp.isfinite(centre + spread)
     status = first_status(
         (fit.status != Status.SUCCESS, fit.status),
         (~valid, Status.INVALID_INPUT),
-        (~jnp.isfinite(value + stderr), Status.NO_FINITE_ESTIMATE),
+        ((lost | ~defined) & ~endless, Status.NO_FINITE_ESTIMATE),
         (jnp.isnan(lower) | jnp.isnan(upper), Status.NOT_CONVERGED),
     )
     return nan_unless(status == Status.SUCCESS, Bounds(value, stderr, lower, upper, status))
 
 
-def _profile_bound(
-    drop: Callable[[Array], Array], distance: Callable[[Array], Array], size: int, radius: Array
+def _likelihood_bounds(
+    model: AbstractModel,
+    fit: Maximum,
+    fixed: Any,
+    data: AbstractData,
+    quantity: AbstractQuantity,
+    radii: Array,
 ) -> Array:
-    """The greatest `distance` at which the log-likelihood has dropped by radius^2 / 2.
+    """For each signed radius, the furthest value around the estimate or around any rival.
 
-    A spring pulls `distance` towards a goal. Wherever the balance falls, that point lies exactly on
-    the profile likelihood, and the spring's force is the profile's slope. So any smooth quantity
-    can be profiled without being made a parameter.
+    A bent region can have an extreme at each of its ends. So a rival on a ridge first goes along it
+    as far as the radius allows, in the same loop, since each loop is compiled apart.
     """
+    drop, value = _profiled(model, fit, fixed, data, quantity)
+    rivals = jax.vmap(lambda working: coordinates(model, fit, fixed, working))(fit.rivals)
+    origin = jnp.zeros((1, len(fit.root)))
+    starts, axes = jax.lax.stop_gradient(
+        (jnp.vstack([origin, rivals]), jnp.vstack([origin, fit.rival_axes @ fit.root]))
+    )
+    gaps, passes = jnp.append(0.0, fit.rival_gaps), 2 if len(rivals) else 1
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        goal, low, high, z, _, _, count = state
+    def around(reached: Array, row: Any) -> tuple[Array, Array]:
+        radius, start, gap, axis, along = row
+        ridge, sign = jnp.any(axis != 0), jnp.sign(radius)
+        within = (gap >= 0) & (gap < 0.99 * radius**2 / 2)
+        distinct = (gap == 0) | (jnp.sum(start**2) > 1)
+        inside = jnp.where(ridge, radius != 0, within & distinct & ~along)
+        found, reached = profile_bound(
+            drop,
+            lambda z: jnp.where(along, jnp.sum(axis * z), sign * value(z)),
+            jnp.where(ridge & ~along, reached, jnp.where(within, start, 0.0)),
+            jnp.abs(radius) * jnp.where(along, 0.995, 1.0),
+            inside,
+        )
+        return reached, jnp.where(
+            inside & ~along & ((gap == 0) | ~jnp.isnan(found)), found, -jnp.inf
+        )
 
-        def strain(z: Array) -> Array:
-            return drop(z) + _STIFFNESS / 2 * (distance(z) - goal) ** 2
-
-        found = damped_newton(strain, z, jnp.float64(100.0))
-        reached = distance(found.x)
-        force = _STIFFNESS * (goal - reached)
-        root = jnp.sqrt(2 * (found.value - force**2 / (2 * _STIFFNESS)))
-        balanced = (found.status != Status.NOT_CONVERGED) & jnp.isfinite(root)
-        inside = balanced & (root < radius)
-        low, high = jnp.where(inside, goal, low), jnp.where(inside, high, goal)
-        newton = jnp.minimum(goal + (radius - root) * (root / force + 1 / _STIFFNESS), 2 * goal + 1)
-        halfway = jnp.minimum((low + high) / 2, 2 * goal + 1)
-        goal = jnp.where(balanced & (newton > low) & (newton < high), newton, halfway)
-        done = balanced & (jnp.abs(root - radius) < 1e-6)
-        return goal, low, high, select(balanced, found.x, z), force, done, count + 1
-
-    def searching(state: tuple[Any, ...]) -> Array:
-        goal, low, high, *_, done, count = state
-        return ~done & (goal < _FURTHEST) & (high - low > 1e-9) & (count < 60)
-
-    goal = radius * (1 + 1 / _STIFFNESS)
-    first = goal, jnp.float64(0), jnp.float64(jnp.inf), jnp.zeros(size), goal, False, 0
-    goal, _, _, z, force, done, _ = jax.lax.stop_gradient(while_loop(searching, step, first))
-    # One more Newton step, which also carries the bound's derivative (the envelope theorem).
-    bound = distance(z) + (radius**2 / 2 - drop(z)) / force
-    return jnp.where(done, bound, jnp.where(goal >= _FURTHEST, jnp.inf, jnp.nan))
+    side, peak, turn = np.indices((len(radii), len(gaps), passes)).reshape(3, -1)
+    rows = radii[side], starts[peak], gaps[peak], axes[peak], turn < passes - 1
+    found = jax.lax.scan(around, varying(origin[0]), rows)[1]
+    return jnp.sign(radii) * jnp.max(found.reshape(len(radii), -1), axis=1)

@@ -1,16 +1,26 @@
 """What a fit is asked for, each on the unbounded scale on which its interval is built."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, Literal, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._experiment.profiles import as_profile
+from altjax._experiment.segments import Moment, held
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
-from altjax._models.targets import AbstractTarget, Reliability, as_target
-from altjax._runtime.pytree import pytree
+from altjax._models.quantiles import recognised
+from altjax._models.standard_scales import EXTREME_VALUE, RECOGNISED
+from altjax._models.targets import AbstractTarget, LogQuantile, Reliability, as_target
+from altjax._runtime.pytree import pytree, replace, static
+from altjax._runtime.status import InputError, gated
+
+Scale: TypeAlias = Literal["log", "logit"]
+
+_TOPS = {"log": np.inf, "logit": 1.0}
 
 
 class AbstractQuantity(abc.ABC):
@@ -24,6 +34,20 @@ class AbstractQuantity(abc.ABC):
     @property
     def targets(self) -> tuple[AbstractTarget, ...]:
         return ()
+
+    @property
+    def may_be_infinite(self) -> bool:
+        """Whether inf is an answer, as for a quantile that is never reached."""
+        return False
+
+    @property
+    def is_certain(self) -> Array:
+        """Whether it lies at the end of its range whatever the parameters."""
+        return jnp.array(False)
+
+    def settled(self, model: AbstractModel, params: Values, profiled: bool) -> "AbstractQuantity":
+        """With its scale chosen for a fit. A `profiled` one is bounded alike on every scale."""
+        return self
 
 
 @pytree
@@ -44,13 +68,30 @@ class Parameter(AbstractQuantity):
 
 @pytree
 class Plain(AbstractQuantity):
+    """A target on the `scale` that the user chose. If `profiled`, that only sets its range."""
+
     target: AbstractTarget
+    scale: str | None = static(default=None)
+    profiled: bool = static(default=False)
+
+    def settled(self, model: AbstractModel, params: Values, profiled: bool) -> "Plain":
+        return replace(self, profiled=profiled)
 
     def unbounded(self, model: AbstractModel, params: Values) -> Array:
-        return self.target(model, params)
+        value = self.target(model, params)
+        if self.scale is None:
+            return value
+        if self.profiled:
+            return jnp.where((value >= 0) & (value <= _TOPS[self.scale]), value, jnp.nan)
+        return jnp.log(value) - (jnp.log1p(-value) if self.scale == "logit" else 0.0)
 
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:
-        return unbounded
+        if self.scale is None:
+            return unbounded
+        if self.profiled:
+            top = _TOPS[self.scale]
+            return jnp.where(unbounded < 0, 0.0, jnp.where(unbounded > top, top, unbounded))
+        return jax.nn.sigmoid(unbounded) if self.scale == "logit" else jnp.exp(unbounded)
 
     @property
     def targets(self) -> tuple[AbstractTarget, ...]:
@@ -74,25 +115,70 @@ class Life(AbstractQuantity):
     def targets(self) -> tuple[AbstractTarget, ...]:
         return self.logs
 
+    @property
+    def may_be_infinite(self) -> bool:
+        return len(self.logs) == 1 and isinstance(self.logs[0], LogQuantile)
+
 
 @pytree
 class Surviving(AbstractQuantity):
-    """A reliability, on the scale of minus the log of the cumulative hazard."""
+    """A reliability, on the standard scale of the model's log life, turned round.
+
+    For a model that declares none, `family` picks one of `RECOGNISED`.
+    """
 
     target: Reliability
+    family: Any = None
+    profiled: bool = static(default=False)
 
-    _LEAST_HAZARD: ClassVar[float] = 1e-150
+    @property
+    def is_certain(self) -> Array:
+        return jnp.asarray(self.target.time) == 0
+
+    def _moment(self) -> Moment:
+        time = self.target.time
+        return as_profile(self.target.stress)._segments().at(jnp.where(time > 0, time, 1.0))
+
+    def settled(self, model: AbstractModel, params: Values, profiled: bool) -> "Surviving":
+        if model._shortcuts.standard is not None or profiled:
+            return replace(self, profiled=profiled)
+        frozen = jax.lax.stop_gradient((model, params, held(self._moment().stress)))
+        return replace(self, family=recognised(*frozen)[0])
+
+    def _on_scale(self, model: AbstractModel, method: str, x: Array) -> Array:
+        if self.family is None:
+            return getattr(model._shortcuts.standard or EXTREME_VALUE, method)(x)
+        return jax.lax.switch(self.family, [getattr(scale, method) for scale in RECOGNISED], x)
 
     def unbounded(self, model: AbstractModel, params: Values) -> Array:
-        return -jnp.log(self._LEAST_HAZARD - self.target._log(model, params))
+        model, params = gated(self.target.time > 0, (model, params))
+        position = model._shortcuts.position(params, moment := self._moment())
+        if position is None:
+            log_hazard = model._log_cumulative(params, moment)
+            if self.profiled:
+                # Beyond these the reliability is 1 or 0 to the last digit, and the search needs
+                # a finite number to go on from.
+                inside = ~(jnp.abs(jax.lax.stop_gradient(log_hazard)) > 700)
+                log_hazard = model._log_cumulative(gated(inside, params), moment)
+                log_hazard = jnp.where(inside, log_hazard, jnp.sign(log_hazard) * 700)
+            position = self._on_scale(model, "position", log_hazard)
+            position = jnp.where(jnp.isinf(log_hazard), log_hazard, position)
+        return jnp.where(self.target.time > 0, -position, jnp.inf)
 
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:
-        return jnp.exp(-jnp.exp(-unbounded))
+        # exp(-exp(7)) is 0 already.
+        return jnp.exp(
+            -jnp.exp(jnp.minimum(self._on_scale(model, "log_cumulative", -unbounded), 7))
+        )
 
     @property
     def targets(self) -> tuple[AbstractTarget, ...]:
         return (self.target,)
 
 
-def as_quantity(target: Any) -> AbstractQuantity:
-    return Surviving(target) if isinstance(target, Reliability) else Plain(as_target(target))
+def as_quantity(target: Any, scale: Scale | None = None) -> AbstractQuantity:
+    if scale not in (None, *_TOPS):
+        raise InputError(f'scale must be "log" or "logit", not {scale!r}.')
+    if isinstance(target, Reliability) and scale is None:
+        return Surviving(target)
+    return Plain(as_target(target), scale)

@@ -1,12 +1,15 @@
 """Simulated tests."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
+from altjax._experiment.censoring import Cuts
 from altjax._experiment.data import LifeData
 from altjax._experiment.plan import Plan, rounded_units
 from altjax._experiment.profiles import Constant
@@ -17,7 +20,7 @@ from altjax._runtime import limits
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import whole_number
 from altjax._runtime.pytree import replace, stack, take
-from altjax._runtime.status import InputError, gated, holds, is_traced, verify
+from altjax._runtime.status import InputError, gated, holds, is_traced, verify, warn
 from altjax._runtime.types import Params, Units
 
 
@@ -25,6 +28,9 @@ def simulate(key: Array, model: AbstractModel, params: Params, plan: Plan, n: Un
     """One simulated test. Its times are differentiable in `params` and in the plan.
 
     `n` is the number of units in all, shared out by largest remainder, or a list with each group's.
+
+    That derivative misses units that cross an end, an inspection or a change time, and whole units
+    do not move with their shares. Its mean is then biased, and taking it warns: use `expectation`.
     """
     require_key(key)
     params = review_plan(model, params, plan)
@@ -33,7 +39,29 @@ def simulate(key: Array, model: AbstractModel, params: Params, plan: Plan, n: Un
     if not is_traced(valid) and not valid:
         verify(plan_checks(model, params, plan))
         raise InputError("Some units never fail under this plan: give it a TypeI end.")
-    return data
+    jumps = any(p._may_jump and len(p._segments()) > 1 for p in plan.profiles)
+    timed = any(scheme._end() is not None for scheme in plan._schemes())
+    watched = (data.time, model, params, plan) if jumps or timed else plan.allocation
+    if not is_traced(watched) or not (jumps or timed or len(plan.profiles) > 1):
+        return data
+    return replace(data, time=_biased(data.time, watched))
+
+
+@jax.custom_jvp
+def _biased(time: Array, watched: Any) -> Array:
+    """The times as they are, with a warning if a derivative is taken in anything `watched`."""
+    return time
+
+
+@functools.partial(_biased.defjvp, symbolic_zeros=True)
+def _(primals: Any, tangents: Any) -> tuple[Array, Any]:
+    if not all(isinstance(change, SymbolicZero) for change in jax.tree.leaves(tangents[1])):
+        warn(
+            "The derivative of one simulated test misses units that cross an end or a change time, "
+            "or change groups, so its mean is biased and may have the wrong sign. For the gradient "
+            "of a mean over tests, use aj.expectation."
+        )
+    return primals[0], tangents[0]
 
 
 def require_key(key: Any) -> None:
@@ -61,6 +89,19 @@ def _simulate(
     return data, jnp.all(jnp.isfinite(data.time))
 
 
+def assigned(plan: Plan, units: Array, places: Any, used: Any) -> tuple[Any, Array, Cuts]:
+    """The stress, the group and the censoring of the units at these places in a test."""
+    group = jnp.sum(places[:, None] >= jnp.cumsum(units)[None, :-1], axis=1)
+    stress: Any = plan.profiles if len(plan.profiles) > 1 else plan.profiles[0]
+    if all(isinstance(profile, Constant) for profile in plan.profiles):
+        stress = take(stack([profile.level for profile in plan.profiles]), group)
+    return (
+        stress,
+        group,
+        [(scheme, used & (group == g)) for g, scheme in enumerate(plan._schemes())],
+    )
+
+
 def run_test(
     key: Array, model: AbstractModel, params: Values, plan: Plan, units: Array, rows: int
 ) -> LifeData:
@@ -69,12 +110,7 @@ def run_test(
     model, params, plan = gated(valid, (model, params, plan))
     used = np.arange(rows) < jnp.sum(units)
     source = jnp.where(used, np.arange(rows), 0)
-    group = jnp.sum(source[:, None] >= jnp.cumsum(units)[None, :-1], axis=1)
-    stress: Any = plan.profiles if len(plan.profiles) > 1 else plan.profiles[0]
-    if all(isinstance(profile, Constant) for profile in plan.profiles):
-        stress = take(stack([profile.level for profile in plan.profiles]), group)
-    cuts = [(scheme, used & (group == index)) for index, scheme in enumerate(plan._schemes())]
-    data = model._observation.sample(key, model, params, stress, group, cuts)
+    data = model._observation.sample(key, model, params, *assigned(plan, units, source, used))
     data = data._each_column(lambda column: column[source])
     time = jnp.where(valid, data.time, jnp.nan)
     return replace(data, time=time, count=used.astype(float), censoring=plan.censoring)

@@ -10,17 +10,20 @@ from jax import Array
 from jax.tree_util import Partial
 
 from altjax._experiment.plan import Plan, rounded_units
-from altjax._experiment.rows import padded_length
+from altjax._experiment.rows import AbstractData, padded_length
+from altjax._inference.bootstrap import losses
 from altjax._inference.intervals import (
+    SIMULATED,
     Bounds,
     Method,
     Sides,
     bounds,
     describe,
     level_check,
+    replicated,
     require_options,
 )
-from altjax._inference.maximise import refitted
+from altjax._inference.maximise import Maximum, refitted
 from altjax._inference.quantities import AbstractQuantity, Parameter, as_quantity
 from altjax._inference.simulate import require_key, run_test, sized
 from altjax._models.base import AbstractModel
@@ -50,7 +53,8 @@ class Study(Tabular):
     Attributes:
         estimates: Every replication's estimate; NaN where it failed.
         status: Every replication's status code.
-        failed: The number of replications without a finite estimate.
+        failed: The number of replications without an estimate.
+        not_converged: Those in which a search did not converge. The rest have no finite estimate.
         truth: The value that was simulated.
         mean: The mean estimate.
         bias: mean - truth.
@@ -66,6 +70,7 @@ class Study(Tabular):
     estimates: dict[str, Array]
     status: Array
     failed: Array
+    not_converged: Array
     truth: dict[str, Array]
     mean: dict[str, Array]
     bias: dict[str, Array]
@@ -86,21 +91,16 @@ class Study(Tabular):
         return np.shape(self.failed)
 
     def _summary(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("failed", *_STATISTICS)}
+        return {name: getattr(self, name) for name in ("failed", "not_converged", *_STATISTICS)}
 
     def _table(self) -> Table:
         rows = [
             {"quantity": name, **{column: getattr(self, column)[name] for column in _STATISTICS}}
             for name in self._names
         ]
-        counts = np.bincount(self.status)
-        causes = [
-            f"{count} {Status(code).name}" for code, count in enumerate(counts) if code * count
-        ]
         notes = [
             f"{describe(self._level, self._method, self._sides)}; lower and upper are their means.",
-            f"{self.failed} of {len(self.status)} replications had no finite estimate"
-            + (f" ({', '.join(causes)}) and are in no statistic." if causes else "."),
+            losses(self.status, "replications") + " They are in no statistic." * bool(self.failed),
         ]
         return Table.from_rows(self._title, rows, notes)
 
@@ -118,6 +118,7 @@ def simulation_study(
     method: Method = "wald",
     sides: Sides = "two",
     fixed: Fixed = (),
+    resamples: int = 399,
 ) -> Study:
     """Simulate a test many times and fit each, as one compiled sweep.
 
@@ -130,14 +131,13 @@ def simulation_study(
         replications: The number of tests.
         targets: More things to estimate: a target, a list of them, or a dict of them by name.
         level: The confidence level of the intervals.
-        method: `"wald"`, `"wald-symmetric"` or `"likelihood"`.
+        method: Any method of `Fit`.
         sides: `"two"`, `"lower"` or `"upper"`.
         fixed: The names of parameters that the fits know.
+        resamples: For a simulated method, how many repeats of each test its bounds rest on.
     """
     require_key(key)
     require_options(method, sides)
-    if method == "bootstrap":
-        raise InputError("A study cannot bootstrap each replication: loop over simulate and fit.")
     params = review_plan(model, params, plan)
     plan, size = sized(plan, n)
     level = scalar(level, "level")
@@ -161,7 +161,9 @@ def simulation_study(
         [*quantities.values()],
         level,
         size,
-        padded_length(size),
+        # Spare rows let neighbouring sizes share code, which matters less when each test repeats.
+        size + -size % 4 if method in SIMULATED else padded_length(size),
+        whole_number(resamples, "resamples", least=20),
         method,
         sides,
     )
@@ -198,20 +200,32 @@ class _Replication:
     level: Any
     size: Any
     rows: int = static()
+    resamples: int = static()
     method: str = static()
     sides: str = static()
 
     @compiled
     def run(self, key: Array) -> Bounds:
         model, units = self.model, rounded_units(self.plan.allocation, self.size)
-        data = run_test(key, model, self.params, self.plan, units, self.rows)._batched()
-        fit = refitted(model, data, self.params, self.fixed)
 
-        def ask(quantity: AbstractQuantity) -> Bounds:
-            options = self.level, None, self.method, self.sides
-            return bounds(model, fit, self.fixed, data, quantity, *options)
+        def test(key: Array, truth: Values) -> tuple[AbstractData, Maximum]:
+            data = run_test(key, model, truth, self.plan, units, self.rows)._batched()
+            return data, refitted(model, data, truth, self.fixed)
 
-        return map_alike(ask, self.quantities)
+        def repeat(key: Array) -> Array:
+            again, refit = test(key, fit.params)
+            given = model, fit, refit, self.fixed, again
+            return map_alike(lambda q: replicated(*given, q, self.method)[1], self.quantities)
+
+        def ask(pair: tuple[AbstractQuantity, Any]) -> Bounds:
+            options = self.level, pair[1], self.method, self.sides
+            return bounds(model, fit, self.fixed, data, pair[0], *options)
+
+        (data, fit), pivots = test(key, self.params), [None] * len(self.quantities)
+        if self.method in SIMULATED:
+            keys = jax.random.split(jax.random.fold_in(key, 1), self.resamples)
+            pivots = list(jax.lax.map(repeat, keys).T)
+        return map_alike(ask, list(zip(self.quantities, pivots, strict=True)))
 
 
 @compiled
@@ -245,4 +259,8 @@ def _statistics(task: _Replication, found: Bounds, *, names: tuple[str, ...]) ->
         "coverage": mean(covered),
     }
     by_name = {k: dict(zip(names, values, strict=True)) for k, values in columns.items()}
-    return by_name | {"status": status, "failed": jnp.sum(~ok)}
+    return by_name | {
+        "status": status,
+        "failed": jnp.sum(~ok),
+        "not_converged": jnp.sum(status == Status.NOT_CONVERGED),
+    }

@@ -23,5 +23,11 @@ class Can(enum.Flag):
     LOCATION_SCALE = enum.auto()
     """Its parameters only shift and stretch log life."""
 
+    LOG_CONCAVE = enum.auto()
+    """The density of log life is log-concave: under constant stress there is one peak."""
+
+    MEMORYLESS = enum.auto()
+    """Its hazard is constant: exact failure times then give one peak under any profile."""
+
     LINEAR = enum.auto()
     """A relation's log scale is linear in its own parameters, or the logs of the positive ones."""

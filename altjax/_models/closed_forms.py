@@ -1,5 +1,6 @@
 """The shortcuts of a model that is assembled from a distribution and a relation."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
-from altjax._experiment.segments import Segments, Stress
+from altjax._experiment.segments import Moment, Segments, Stress
 from altjax._models.capabilities import Can
 from altjax._models.distributions import AbstractDistribution
+from altjax._models.exposure import log_exposure
+from altjax._models.inversion import where_finite
 from altjax._models.law import Scores, Shortcuts
 from altjax._models.parameters import Values
 from altjax._models.regression_start import regression_start
@@ -30,7 +33,7 @@ class ClosedForms(Shortcuts):
         self.can = life._can | (relation._can & Can.LINEAR)
         if Can.LINEAR in self.can:
             self.stress_parameters = relation.parameter_names[1:]
-        self.shape_parameters = life.parameter_names
+        self.shape_parameters, self.standard = life.parameter_names, life._standard
 
     def _by_exposure(self, profile: Segments) -> bool:
         return profile.is_constant or (self._cumulative and profile.rates is None)
@@ -48,7 +51,19 @@ class ClosedForms(Shortcuts):
     def time_at(self, params: Values, hazard: Array, profile: Segments) -> Array | None:
         if not self._by_exposure(profile):
             return None
-        return self._time_at_exposure(params, self._life._log_exposure(params, hazard), profile)
+        z = self._life._log_exposure(params, hazard)
+        return where_finite(lambda z: self._time_at_exposure(params, z, profile), z)
+
+    def log_time_at(self, params: Values, hazard: Array, profile: Segments) -> Array | None:
+        if not profile.is_constant:
+            return None
+        log_scale = jax.vmap(self.log_scale, (None, 0))(params, profile.levels)[0]
+        return where_finite(lambda z: z + log_scale, self._life._log_exposure(params, hazard))
+
+    def position(self, params: Values, moment: Moment) -> Array | None:
+        if self.standard is None or not (self._cumulative or moment.profile.is_constant):
+            return None
+        return self._life._position(params, log_exposure(self._relation, params, moment))
 
     def mean_life(self, params: Values, profile: Segments) -> Array | None:
         log_mean = self._life._log_mean(params)
@@ -64,9 +79,9 @@ class ClosedForms(Shortcuts):
         return jnp.log(location), jnp.asarray(standard[1])
 
     def standardized(self, params: Values, hazard: Any) -> Array | None:
-        if (standard := self._life._location_spread(params)) is None:
+        if self._life._location_spread(params) is None:
             return None
-        return (self._life._log_exposure(params, hazard) - standard[0]) / standard[1]
+        return self._life._position(params, self._life._log_exposure(params, hazard))
 
     def own_scale(self, params: Values, stress: Array) -> Array:
         if Can.LINEAR in self.can:
@@ -75,6 +90,13 @@ class ClosedForms(Shortcuts):
 
     def log_scale(self, params: Values, stress: Stress) -> Array:
         return self._relation._log_scale(params, stress)
+
+    def is_regression(self, moment: Moment, free: Sequence[str]) -> Any:
+        # The intercept must be free to take up the constant of integration.
+        declared = self._cumulative and Can.LOG_CONCAVE in self.can
+        return (
+            declared and self._relation._offset in free and self._relation._is_power_of_time(moment)
+        )
 
     def guess(self, data: LifeData, params: Values, known: Values) -> Values:
         return regression_start(self._life, self._relation, data, params, known)

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from altjax._models.capabilities import Can
+from altjax._models.inversion import log_reaching
 from altjax._models.parameters import Parameterised, Parameters, Values
+from altjax._models.standard_scales import EXTREME_VALUE, LOGISTIC, NORMAL, POWER, StandardScale
 from altjax._models.user_parts import Declared, one_number, user_function
-from altjax._numerics.roots import bracketed_newton, differentiable_root
 from altjax._numerics.special import (
+    guarded_log,
     log1mexp,
     normal_log_density,
     normal_log_survival,
@@ -24,13 +26,15 @@ from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.types import Params
 from altjax._runtime.user_functions import UserFunction
 
-_CLASSIC = Can.LAWFUL | Can.INVERTIBLE | Can.LOCATION_SCALE
+_CLASSIC = Can.LAWFUL | Can.INVERTIBLE | Can.LOCATION_SCALE | Can.LOG_CONCAVE
 
 
 class AbstractDistribution(Parameterised, abc.ABC):
     """Life at unit scale. Every method is elementwise, and only `_log_survival` must be written."""
 
     _can: ClassVar[Can] = Can.NOTHING
+    _standard: ClassVar[StandardScale | None] = None
+    """That of `_position`, if z is known to be location-scale."""
 
     @abc.abstractmethod
     def _log_survival(self, params: Values, z: Array) -> Array: ...
@@ -39,17 +43,22 @@ class AbstractDistribution(Parameterised, abc.ABC):
         """The log of the hazard per unit of exposure."""
         return jnp.log(-value_and_slope(lambda z: self._log_survival(params, z), z)[1]) - z
 
+    def _log_cumulative(self, params: Values, z: Array) -> Array:
+        """The log of the cumulative hazard, which keeps the digits of an early failure."""
+        if self._standard is None:
+            return guarded_log(-self._log_survival(params, z))
+        return self._standard.log_cumulative(self._position(params, z))
+
+    def _position(self, params: Values, z: Array) -> Array:
+        location, spread = self._location_spread(params) or (0.0, 1.0)
+        return (z - location) / spread
+
     def _log_exposure(self, params: Values, hazard: Array) -> Array:
-        """The z at which the cumulative hazard is reached."""
+        """The z at which the cumulative hazard is reached; inf if it never is."""
         hazard = jnp.asarray(hazard)
-
-        def excess(z: Array) -> Array:
-            return jnp.log(jnp.maximum(-self._log_survival(params, z), 1e-300) / hazard)
-
-        def search() -> Array:
-            return bracketed_newton(excess, jnp.log(hazard), -300.0, 300.0, 1e-13).x
-
-        return differentiable_root(excess, search, hazard)
+        return log_reaching(
+            lambda z: -self._log_survival(params, z), hazard, jnp.log(hazard), 700.0
+        )
 
     def _log_mean(self, params: Values) -> Array | None:
         """The log of the mean exposure at failure, if it has a closed form."""
@@ -84,7 +93,8 @@ class _Shaped(AbstractDistribution):
 class Exponential(AbstractDistribution):
     """Survival exp(-e), with e = time / scale."""
 
-    _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
+    _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED | Can.MEMORYLESS
+    _standard = EXTREME_VALUE
 
     def _log_survival(self, params: Values, z: Array) -> Array:
         return -jnp.exp(z)
@@ -108,6 +118,7 @@ class Weibull(_Shaped):
 
     _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
     _deviation: ClassVar[float] = np.pi / np.sqrt(6)
+    _standard = EXTREME_VALUE
 
     def _log_survival(self, params: Values, z: Array) -> Array:
         return -jnp.exp(params["shape"] * z)
@@ -127,6 +138,7 @@ class Rayleigh(AbstractDistribution):
     """Survival exp(-e^2 / 2), with e = time / scale."""
 
     _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
+    _standard = EXTREME_VALUE
 
     def _log_survival(self, params: Values, z: Array) -> Array:
         return -jnp.exp(2 * z) / 2
@@ -149,6 +161,7 @@ class Lognormal(AbstractDistribution):
     """Survival 1 - Phi(log(e) / sigma), with e = time / scale. The scale is the median."""
 
     _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
+    _standard = NORMAL
 
     @property
     def _parameters(self) -> Parameters:
@@ -182,6 +195,7 @@ class LogLogistic(_Shaped):
 
     _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
     _deviation: ClassVar[float] = np.pi / np.sqrt(3)
+    _standard = LOGISTIC
 
     def _log_survival(self, params: Values, z: Array) -> Array:
         return -jnp.logaddexp(0.0, params["shape"] * z)
@@ -204,6 +218,7 @@ class MukherjeeIslam(_Shaped):
 
     _can: ClassVar[Can] = _CLASSIC | Can.BOUNDED
     _deviation: ClassVar[float] = 1.0
+    _standard = POWER
 
     def _log_survival(self, params: Values, z: Array) -> Array:
         return jnp.where(z >= 0, -jnp.inf, self._inside(params, z))

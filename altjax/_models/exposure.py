@@ -1,16 +1,20 @@
 """Exposure rules: how life runs down under a stress that changes."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from altjax._experiment.segments import Moment, Segment, Stress
+from altjax._models.capabilities import Can
 from altjax._models.distributions import AbstractDistribution
 from altjax._models.parameters import Values
 from altjax._models.relations import AbstractRelation
+from altjax._numerics.special import guarded_log, shifted
 from altjax._runtime.pytree import pytree
+from altjax._runtime.status import gated
 
 
 class AbstractExposure(abc.ABC):
@@ -26,7 +30,14 @@ class AbstractExposure(abc.ABC):
         relation: AbstractRelation,
         params: Values,
         moment: Moment,
-    ) -> tuple[Array, Array]: ...
+        failed: Any = True,
+    ) -> tuple[Array, Array]:
+        """The log survival, and the log hazard, which need be right only if the unit `failed`."""
+
+    @abc.abstractmethod
+    def _log_cumulative(
+        self, life: AbstractDistribution, relation: AbstractRelation, params: Values, moment: Moment
+    ) -> Array: ...
 
 
 def log_exposure(relation: AbstractRelation, params: Values, moment: Moment) -> Array:
@@ -51,10 +62,16 @@ class CumulativeExposure(AbstractExposure):
         relation: AbstractRelation,
         params: Values,
         moment: Moment,
+        failed: Any = True,
     ) -> tuple[Array, Array]:
         z = log_exposure(relation, params, moment)
         log_scale = relation._log_scale(params, moment.stress)
-        return life._log_survival(params, z), life._log_hazard(params, z) - log_scale
+        return life._log_survival(params, z), _log_hazard(life, params, z, failed) - log_scale
+
+    def _log_cumulative(
+        self, life: AbstractDistribution, relation: AbstractRelation, params: Values, moment: Moment
+    ) -> Array:
+        return life._log_cumulative(params, log_exposure(relation, params, moment))
 
 
 @pytree
@@ -70,21 +87,70 @@ class KhamisHiggins(AbstractExposure):
         relation: AbstractRelation,
         params: Values,
         moment: Moment,
+        failed: Any = True,
     ) -> tuple[Array, Array]:
-        def log_hazard(time: Array, stress: Stress) -> Array:
-            log_scale = relation._log_scale(params, stress)
-            return life._log_hazard(params, jnp.log(time) - log_scale) - log_scale
+        log_hazard = _held_log_hazard(life, relation, params, moment.time, moment.stress, failed)
+        return -self._scaled_hazard(life, relation, params, moment, None), log_hazard
 
-        def log_survival(time: Array, stress: Stress) -> Array:
+    def _log_cumulative(
+        self, life: AbstractDistribution, relation: AbstractRelation, params: Values, moment: Moment
+    ) -> Array:
+        profile, unit = moment.profile, None
+        if profile.is_constant:
+            return life._log_cumulative(params, log_exposure(relation, params, moment))
+        # A unit of each row's own makes each repeat the work on the profile, so it must be short.
+        if profile.is_short and profile.spans is None:
+            ends, stresses = profile.ends(moment.time), profile.final_stresses(moment.time)
+            rates = jax.vmap(lambda *at: _held_log_hazard(life, relation, params, *at))(
+                ends, stresses
+            )
+            sizes = jnp.where(ends > shifted(ends), rates + jnp.log(ends), -jnp.inf)
+            unit = jax.lax.stop_gradient(jnp.nan_to_num(jnp.minimum(jnp.max(sizes), 0), neginf=0))
+        total = guarded_log(self._scaled_hazard(life, relation, params, moment, unit))
+        return total if unit is None else total + unit
+
+    def _scaled_hazard(
+        self,
+        life: AbstractDistribution,
+        relation: AbstractRelation,
+        params: Values,
+        moment: Moment,
+        log_unit: Array | None,
+    ) -> Array:
+        """The cumulative hazard, in a unit that keeps it from underflow."""
+
+        def scaled(log: Array) -> Array:
+            return jnp.exp(log if log_unit is None else jnp.minimum(log - log_unit, 700.0))
+
+        def held(time: Array, stress: Stress) -> Array:
             z = jnp.log(jnp.where(time > 0, time, 1.0)) - relation._log_scale(params, stress)
-            return jnp.where(time > 0, life._log_survival(params, jnp.where(time > 0, z, 0.0)), 0.0)
+            z = jnp.where(time > 0, z, 0.0)
+            if log_unit is None:
+                return jnp.where(time > 0, -life._log_survival(params, z), 0.0)
+            return jnp.where(time > 0, scaled(life._log_cumulative(params, z)), 0.0)
 
         def gained(step: Segment, elapsed: Array) -> Array:
-            before = log_survival(step.start, step.level)
-            return log_survival(step.start + elapsed, step.level) - before
+            return held(step.start + elapsed, step.level) - held(step.start, step.level)
 
         if moment.profile.rates is None:
-            total = moment.accumulate(gained)
-        else:
-            total = -moment.quadrature(lambda time, stress: jnp.exp(log_hazard(time, stress)))
-        return total, log_hazard(moment.time, moment.stress)
+            return moment.accumulate(gained)
+        return moment.quadrature(lambda *at: scaled(_held_log_hazard(life, relation, params, *at)))
+
+
+def _held_log_hazard(
+    life: AbstractDistribution,
+    relation: AbstractRelation,
+    params: Values,
+    time: Array,
+    stress: Stress,
+    failed: Any = True,
+) -> Array:
+    log_scale = relation._log_scale(params, stress)
+    return _log_hazard(life, params, jnp.log(time) - log_scale, failed) - log_scale
+
+
+def _log_hazard(life: AbstractDistribution, params: Values, z: Array, failed: Any) -> Array:
+    """A user's hazard may round to zero at a survivor, where its log must spoil no gradient."""
+    if failed is not True and Can.LAWFUL not in life._can:
+        life, params, z = gated(failed, (life, params, z))
+    return life._log_hazard(params, z)

@@ -1,7 +1,7 @@
 """The contract of a model: a law of life under a profile, and whatever shortcuts it declares."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +10,9 @@ from jax import Array
 from altjax._experiment.segments import Moment, Segments, Stress
 from altjax._models.capabilities import Can
 from altjax._models.parameters import Parameterised, Values
+from altjax._models.standard_scales import StandardScale
 from altjax._numerics.quadrature import Rule
+from altjax._numerics.special import guarded_log
 from altjax._runtime.results import cell
 from altjax._runtime.status import Check
 
@@ -33,7 +35,18 @@ class Shortcuts:
     shape_parameters: tuple[str, ...] = ()
     """The last parameters, if they are known to have no units and no effect on `log_scale`."""
 
+    standard: StandardScale | None = None
+    """The scale on which log life is known to be location-scale."""
+
+    def position(self, params: Values, moment: Moment) -> Array | None:
+        """On that scale, even beyond the end of the support."""
+        return None
+
     def time_at(self, params: Values, hazard: Array, profile: Segments) -> Array | None:
+        return None
+
+    def log_time_at(self, params: Values, hazard: Array, profile: Segments) -> Array | None:
+        """Even where the time itself overflows."""
         return None
 
     def mean_life(self, params: Values, profile: Segments) -> Array | None:
@@ -50,6 +63,10 @@ class Shortcuts:
 
     def log_scale(self, params: Values, stress: Stress) -> Array | None:
         return None
+
+    def is_regression(self, moment: Moment, free: Sequence[str]) -> Any:
+        """Whether log life up to this moment is a regression, though stress changes."""
+        return False
 
     def guess(self, data: Any, params: Values, known: Values) -> Values | None:
         """Better values than `params` from which to start a fit. They keep the known ones."""
@@ -71,6 +88,10 @@ class AbstractLaw(Parameterised, abc.ABC):
 
     def _log_survival(self, params: Values, moment: Moment) -> Array:
         return self._log_rates(params, moment)[0]
+
+    def _log_cumulative(self, params: Values, moment: Moment) -> Array:
+        """The log of the cumulative hazard, which keeps the digits of an early failure."""
+        return guarded_log(-self._log_survival(params, moment))
 
     def _log_likelihood(self, params: Values, moment: Moment, failed: Array) -> Array:
         log_survival, log_hazard = self._log_rates(params, moment)

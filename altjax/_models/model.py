@@ -81,6 +81,14 @@ class Model(AbstractModel):
     def _log_rates(self, params: Values, moment: Moment) -> tuple[Array, Array]:
         return self.exposure._log_rates(self.distribution, self._relation, params, moment)
 
+    def _log_likelihood(self, params: Values, moment: Moment, failed: Array) -> Array:
+        parts = self.distribution, self._relation
+        log_survival, log_hazard = self.exposure._log_rates(*parts, params, moment, failed)
+        return log_survival + jnp.where(failed, log_hazard, 0.0)
+
+    def _log_cumulative(self, params: Values, moment: Moment) -> Array:
+        return self.exposure._log_cumulative(self.distribution, self._relation, params, moment)
+
     def _review(self, levels: Stress) -> None:
         self._relation._review(levels)
 

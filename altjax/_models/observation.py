@@ -1,17 +1,20 @@
 """Kinds of observation: all that fitting, information and simulation ask of a model."""
 
 import abc
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from altjax._experiment.censoring import AbstractCensoring, Cuts
 from altjax._experiment.rows import AbstractData
-from altjax._experiment.segments import Segments
+from altjax._experiment.segments import AbstractProfile, Segments
 from altjax._models.failure_nodes import Accuracy
 from altjax._models.law import AbstractLaw
 from altjax._models.parameters import Values
+from altjax._numerics.charts import Chart
 from altjax._runtime.status import Check, Status
 
 
@@ -19,17 +22,42 @@ class Start(NamedTuple):
     """How to begin a fit.
 
     Attributes:
-        candidates: Rows of the free parameters, positive ones as logs. A single one is trusted.
+        candidates: Rows of the free parameters, positive ones as logs.
         slopes: At such a point, the gradient for each row of the data of a number in which a change
             of one is large. They set the coordinates of the search.
         unitless: The last parameters, in which a change of one is large already.
+        doubtful: The parameters along which the likelihood may have several peaks.
+        depth: A fall in log-likelihood beyond which no other peak is sought; 0 if there is none.
         hopeless: Whether the data are known to have no finite estimate.
+        chart: Coordinates in which the ridges of the likelihood run straighter.
     """
 
     candidates: Array
     slopes: Callable[[Array], Array]
     unitless: tuple[str, ...] = ()
+    doubtful: tuple[str, ...] = ()
+    depth: Any = math.inf
     hopeless: Any = False
+    chart: Chart | None = None
+
+
+class Fault(NamedTuple):
+    """What a failed search showed of the free parameters. At most one of the two is not empty.
+
+    Attributes:
+        tied: Those of which the data fix only a combination.
+        running: Those that run off as the likelihood rises, with the sign of their course.
+    """
+
+    status: Status
+    tied: tuple[str, ...]
+    running: dict[str, float]
+
+    def hold(self, preferred: Sequence[str] = ()) -> str:
+        """The cure that always serves."""
+        blamed = [*self.tied, *self.running]
+        name = ([name for name in blamed if name in preferred] or blamed)[-1]
+        return f"hold {name} with fixed={{{name!r}: ...}}"
 
 
 class AbstractObservation(abc.ABC):
@@ -76,9 +104,29 @@ class AbstractObservation(abc.ABC):
         """The status of a fit whose search ended at `params`, with `status`."""
         return status
 
-    def explain(self, model: AbstractLaw, data: Any, known: Values, status: Status) -> str:
-        """Why a fit to valid, concrete data failed."""
-        return status.message
+    def explain(self, model: AbstractLaw, data: Any, fault: Fault) -> str | None:
+        """Why a fit to valid, concrete data failed, if the test itself shows more than `fault`."""
+        return None
+
+    def cautions(self, model: AbstractLaw, data: Any, fixed: Sequence[str]) -> list[str]:
+        """What a user must be warned of, though a fit to these concrete data succeeded."""
+        return []
+
+    def scored_sample(
+        self,
+        key: Array,
+        model: AbstractLaw,
+        params: Values,
+        stress: Any,
+        group: Array,
+        cuts: Cuts,
+        profiles: Sequence[AbstractProfile],
+    ) -> tuple[Any, Array]:
+        """A sample that moves smoothly with its inputs, and the log chance of what it holds still.
+
+        There is a cut and a profile for each group.
+        """
+        return self.sample(key, model, params, stress, group, cuts), jnp.float64(0.0)
 
     def doubt(self, model: AbstractLaw, params: Values, data: Any) -> str | None:
         """Why a concrete fit's log-likelihood compares with no other, if so."""

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.segments import NEVER, Segments, Stress, held
+from altjax._models.inversion import log_reaching, where_finite
 from altjax._models.law import AbstractLaw
 from altjax._models.parameters import Values
-from altjax._numerics.roots import bracketed_newton, differentiable_root
 from altjax._runtime.status import Check, gated
 
 
@@ -33,30 +33,25 @@ def time_at(model: AbstractLaw, params: Values, hazard: Array, profile: Segments
     """The time at which the cumulative hazard is reached; inf if it never is."""
     if (known := model._shortcuts.time_at(params, hazard, profile)) is not None:
         return known
+
+    def hazard_at(log_time: Array) -> Array:
+        return -model._log_survival(params, profile.at(jnp.exp(log_time)))
+
     hazard = jnp.asarray(hazard)
-
-    def hazard_at(time: Array) -> Array:
-        return -model._log_survival(params, profile.at(time))
-
-    def search() -> Array:
-        # The hazard is nearly a power of time, so Newton's method likes logs.
-        def log_ratio(log_time: Array) -> Array:
-            return jnp.log(jnp.maximum(hazard_at(jnp.exp(log_time)), 0.0) / hazard)
-
-        ends = -np.log(NEVER), np.log(NEVER)
-        return jnp.exp(bracketed_newton(log_ratio, jnp.zeros_like(hazard), *ends, 1e-13).x)
-
-    time = differentiable_root(lambda time: hazard_at(time) - hazard, search, hazard)
-    # The search also stops where a falling stress leaves the relation's domain.
-    reached = jax.lax.stop_gradient(hazard_at(time))
-    short = reached < jnp.minimum(0.999 * hazard, 25.0)
-    short |= jnp.isnan(reached) & jnp.isfinite(time) & (hazard < 25.0)
-    return jnp.where((time > NEVER / 2) | (short & (hazard > 1e-12)), jnp.inf, time)
+    log_time = log_reaching(hazard_at, hazard, jnp.zeros_like(hazard), np.log(NEVER))
+    return where_finite(jnp.exp, log_time)
 
 
 def quantile(model: AbstractLaw, params: Values, p: Array, profile: Segments) -> Array:
     time = time_at(model, params, -jnp.log1p(-p), profile)
     return jnp.where((p > 0) & (p < 1), time, jnp.nan)
+
+
+def log_quantile(model: AbstractLaw, params: Values, p: Array, profile: Segments) -> Array:
+    known = model._shortcuts.log_time_at(params, -jnp.log1p(-p), profile)
+    if known is None:
+        return jnp.log(quantile(model, params, p, profile))
+    return jnp.where((p > 0) & (p < 1), known, jnp.nan)
 
 
 def median_life(model: AbstractLaw, params: Values, level: Stress) -> Array:
@@ -76,18 +71,20 @@ def standardized(model: AbstractLaw, params: Values, hazard: Any) -> Array:
 
 
 def location_spread(model: AbstractLaw, params: Values, profile: Segments) -> tuple[Array, Array]:
-    """The mu and sigma of log life, if need be from three quantiles.
+    """The mu and sigma of log life."""
+    known = model._shortcuts.location_spread(params, profile)
+    return recognised(model, params, profile)[1:] if known is None else known
 
-    A lognormal or log-logistic life is recognised. Any other is scaled as a Weibull would be.
-    """
-    if (known := model._shortcuts.location_spread(params, profile)) is not None:
-        return known
+
+def recognised(model: AbstractLaw, params: Values, profile: Segments) -> tuple[Array, Array, Array]:
+    """From three quantiles: which scale of `RECOGNISED` log life follows, and its mu and sigma."""
     hazards = np.exp([0.0, -1.0, -4.0])
     fractions = -np.expm1(-hazards)
     normal = [NormalDist().inv_cdf(p) for p in fractions]
     families = np.array([np.log(hazards), normal, np.log(fractions) + hazards])
     logs = jnp.log(jax.vmap(lambda h: time_at(model, params, h, profile))(jnp.asarray(hazards)))
     forms = [(q[0] - q[2]) / (q[0] - q[1]) for q in (families.T, logs)]
-    standard = jnp.asarray(families)[jnp.argmax(jnp.abs(forms[0] - forms[1]) < 1e-6)]
+    family = jnp.argmax(jnp.abs(forms[0] - forms[1]) < 1e-6)
+    standard = jnp.asarray(families)[family]
     spread = (logs[0] - logs[1]) / (standard[0] - standard[1])
-    return logs[0] - spread * standard[0], spread
+    return family, logs[0] - spread * standard[0], spread

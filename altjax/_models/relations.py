@@ -1,10 +1,7 @@
 """Life-stress relations: the log of a distribution's scale at a stress."""
 
 import abc
-import inspect
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import jax
@@ -20,7 +17,7 @@ from altjax._numerics.special import exprel
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.results import cell
-from altjax._runtime.status import Check, InputError, is_traced, verify
+from altjax._runtime.status import Check, InputError, is_traced, verify, warn
 from altjax._runtime.types import Number, Params
 from altjax._runtime.user_functions import UserFunction
 
@@ -56,6 +53,10 @@ class AbstractRelation(Parameterised, abc.ABC):
 
     def _exposure(self, params: Values, moment: Moment) -> Array:
         return moment.integrate(lambda stress: jnp.exp(-self._log_scale(params, stress)))
+
+    def _is_power_of_time(self, moment: Moment) -> Any:
+        """Whether log exposure, under changing stress, is linear in log time and in the slopes."""
+        return False
 
     def _review(self, levels: Stress) -> None:
         """Refuse stresses of the wrong form, and warn of unlikely values."""
@@ -132,6 +133,15 @@ class Quadratic(_Polynomial):
         return params["intercept"] + params["slope"] * g + params["curvature"] * g**2
 
 
+def _looks_like_kelvin(degrees: np.ndarray) -> bool:
+    """Ordinary ovens, 40 to 300 C, when read as kelvin; or round Celsius figures plus 273."""
+    coldest, hottest = degrees.min(), degrees.max()
+    if not coldest > 230:
+        return False
+    marked = (np.abs(degrees % 1 - 0.15) < 1e-6) | ((degrees % 5 == 3) & (degrees > 270))
+    return bool(marked.all() or (coldest >= 290 and 310 < hottest < 575))
+
+
 class _Thermal(_Linear):
     unit: Unit
 
@@ -151,11 +161,17 @@ class _Thermal(_Linear):
     def _review(self, levels: Stress) -> None:
         super()._review(levels)
         for values in jax.tree.leaves(levels):
-            coldest = np.nan if is_traced(values) else np.asarray(values).min()
+            degrees = np.full(1, np.nan) if is_traced(values) else np.asarray(values)
+            coldest = degrees.min()
             if 0 < _KELVIN[self.unit](coldest) < 200:
-                _warn(
+                warn(
                     f"{coldest:g} {self.unit} is below 200 K. If these temperatures are in another "
                     'unit, say so with unit="C" or unit="F".'
+                )
+            if self.unit == "C" and _looks_like_kelvin(degrees):
+                warn(
+                    f"{degrees.max():g} C looks like a temperature in kelvin. If it is, say so "
+                    'with unit="K".'
                 )
 
     def _domain(self) -> str:
@@ -217,6 +233,10 @@ class InversePower(_Linear):
         if moment.profile.rates is None:
             return super()._exposure(params, moment)
         return moment.accumulate(lambda *stretch: self._along_slope(params, *stretch))
+
+    def _is_power_of_time(self, moment: Moment) -> Any:
+        segment = moment.segment
+        return segment.rate is not None and (segment.start == 0) & (segment.level == 0)
 
     def _along_slope(self, params: Values, segment: Segment, spent: Array) -> Array:
         first, last = segment.level, segment.after(spent)
@@ -298,11 +318,3 @@ class Relation(Declared, AbstractRelation):
 
     def _review(self, levels: Stress) -> None:
         """Any form of stress may suit the user's function."""
-
-
-def _warn(message: str) -> None:
-    """Warn from the first frame outside the package."""
-    package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

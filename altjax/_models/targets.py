@@ -13,7 +13,7 @@ from altjax._models.base import AbstractModel, reviewed_profile
 from altjax._models.law_checks import domain_checks
 from altjax._models.mean_life import mean_life
 from altjax._models.parameters import Values
-from altjax._models.quantiles import fraction_check, log_survival, quantile
+from altjax._models.quantiles import fraction_check, log_quantile, log_survival
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.results import cell
@@ -76,7 +76,7 @@ class LogQuantile(_AtStress):
         self._keep(stress)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
-        return jnp.log(quantile(model, params, self.p, as_profile(self.stress)._segments()))
+        return log_quantile(model, params, self.p, as_profile(self.stress)._segments())
 
     def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
         yield fraction_check(self.p)

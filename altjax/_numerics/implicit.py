@@ -51,14 +51,19 @@ def _least_norm(system: Array, right: Array) -> Array:
     return jnp.linalg.solve(system + flat, right - flat @ right)
 
 
-def smooth_minimum(objective: Callable[[Array], Array], start: Array, size: Array) -> NewtonResult:
-    """`damped_newton`, differentiable in whatever the objective closes over."""
+def smooth_minimum(
+    objective: Callable[[Array], Array], start: Array, size: Array, known: NewtonResult | None
+) -> NewtonResult:
+    """`damped_newton`, differentiable in whatever the objective closes over.
+
+    A result that is `known` already only gains its derivatives.
+    """
     start = varying(start)
     function, captured = opened(objective, start)
 
     @jax.custom_jvp
-    def solve(inputs: list[Any], start: Array, size: Array) -> NewtonResult:
-        return _as_floats(damped_newton(lambda x: function(x, inputs), start, size))
+    def solve(inputs: list[Any], start: Array, size: Array, known: Any) -> NewtonResult:
+        return known or _as_floats(damped_newton(lambda x: function(x, inputs), start, size))
 
     @solve.defjvp
     def _(primals: Any, tangents: Any) -> tuple[NewtonResult, NewtonResult]:
@@ -76,9 +81,11 @@ def smooth_minimum(objective: Callable[[Array], Array], start: Array, size: Arra
             ok,
         )
         move, value, bend = (jnp.where(ok, change, 0.0) for change in (move, value, bend))
-        return found, NewtonResult(move, value, bend, jnp.zeros_like(found.status))
+        return found, jax.tree.map(jnp.zeros_like, found)._replace(
+            x=move, value=value, hessian=bend
+        )
 
-    found = solve(captured, start, size)
+    found = solve(captured, start, size, _as_floats(known))
     return found._replace(status=found.status.astype(jnp.int32))
 
 

@@ -88,6 +88,15 @@ def cholesky_inverse(matrix: Array) -> Array:
     return jnp.stack(columns, axis=1)
 
 
+def back_substitute(upper: Array, right: Array) -> Array:
+    """Solve an upper triangular system."""
+    found = jnp.zeros_like(right)
+    for k in reversed(range(len(right))):
+        left = (right[k] - jnp.sum(upper[k] * found)) / upper[k, k]
+        found = jnp.where(np.arange(len(right)) == k, left, found)
+    return found
+
+
 def orthonormalise(columns: list[Array], weights: Array) -> tuple[Array, list[Array], Array]:
     """Weighted Gram-Schmidt: (B, the columns times B, whether they are independent).
 

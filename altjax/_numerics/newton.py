@@ -17,9 +17,13 @@ _RUNNING = -1
 
 
 class NewtonResult(NamedTuple):
+    """`direction` is the next full step, and `decrement` twice the gain that it promises."""
+
     x: Array
     value: Array
     hessian: Array
+    direction: Array
+    decrement: Array
     status: Any
 
 
@@ -29,6 +33,7 @@ class _Iterate(NamedTuple):
     hessian: Array
     direction: Array
     decrement: Array
+    pivot: Array
     step: Array
     radius: Array
     status: Array
@@ -45,12 +50,19 @@ def curvature(objective: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
     return value, slope, hessian
 
 
-def damped_newton(objective: Callable[[Array], Array], start: Array, size: Array) -> NewtonResult:
+def damped_newton(
+    objective: Callable[[Array], Array],
+    start: Array,
+    size: Array,
+    enough: Any = 0.0,
+    most: Any = _MOST_STEPS,
+) -> NewtonResult:
     """Minimise a sum of about `size` terms, in coordinates where one is a large but sane move.
 
     Success needs a positive definite Hessian, a small Newton decrement and a small step. The last
     tells a minimum from a slope that only flattens out, which ends as `NO_FINITE_ESTIMATE`.
     The line search is folded into the one loop, so the objective is compiled once.
+    A rough search stops at a decrement of `enough`, or after `most` steps.
     """
 
     def turn(state: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
@@ -68,20 +80,22 @@ def damped_newton(objective: Callable[[Array], Array], start: Array, size: Array
 
         flat = pivot < jnp.maximum(1e-7, 1e-13 * jnp.max(hessian))
         noisy = (decrement < 1e-9) & (decrement > 0.25 * old.decrement)
-        settled = ((decrement < 1e-15 * size) | noisy) & (length < 1e-5) & ~flat
+        # Beside a curved, level ridge the least pivot is positive, but shrinks with the gradient.
+        firm = ~flat & (jnp.abs(pivot - old.pivot) < 0.2 * pivot)
+        settled = ((decrement < 1e-15 * size) | noisy) & (length < 1e-5) & firm
         status = first_status(
             (flat & (decrement < 1e-8), Status.NO_FINITE_ESTIMATE), (~settled, _RUNNING)
         )
         moved = old.step * jnp.max(jnp.abs(old.direction))
         radius = jnp.maximum(2 * moved, jnp.maximum(old.radius, 1.0))
         step = jnp.minimum(1.0, radius / length)
-        new = _Iterate(x, value, hessian, direction, decrement, step, radius, status)
+        new = _Iterate(x, value, hessian, direction, decrement, pivot, step, radius, status)
         stuck = jnp.where(moved > 1e-13, jnp.int32(_RUNNING), jnp.int32(Status.NOT_CONVERGED))
         retry = old._replace(step=old.step / 3, radius=moved / 3, status=stuck)
         return select(accept, new, retry), count + 1
 
     def running(state: tuple[_Iterate, Array]) -> Array:
-        return (state[0].status == _RUNNING) & (state[1] < _MOST_STEPS)
+        return (state[0].status == _RUNNING) & (state[1] < most) & (state[0].decrement >= enough)
 
     infinity, zero = jnp.float64(jnp.inf), jnp.zeros_like(start)
     first = _Iterate(
@@ -90,6 +104,7 @@ def damped_newton(objective: Callable[[Array], Array], start: Array, size: Array
         hessian=jnp.diag(zero),
         direction=zero,
         decrement=jnp.float64(1e300),
+        pivot=jnp.float64(0.0),
         step=jnp.float64(1.0),
         radius=jnp.float64(2.0),
         status=jnp.int32(_RUNNING),
@@ -102,4 +117,4 @@ def damped_newton(objective: Callable[[Array], Array], start: Array, size: Array
         (ran_off | (last.status == Status.NO_FINITE_ESTIMATE), Status.NO_FINITE_ESTIMATE),
         (True, Status.NOT_CONVERGED),
     )
-    return NewtonResult(last.x + jnp.where(solved, last.direction, 0.0), *last[1:3], status)
+    return NewtonResult(last.x + jnp.where(solved, last.direction, 0.0), *last[1:5], status)

@@ -52,8 +52,12 @@ def bracketed_newton(
 
 
 def differentiable_root(
-    residual: Callable[[Array], Array], search: Callable[[], Array], like: Array
-) -> Array:
+    residual: Callable[[Array], Array],
+    search: Callable[[], Any],
+    like: Array,
+    *,
+    has_aux: bool = False,
+) -> Any:
     """The root that `search` finds, with the implicit derivative of an elementwise `residual`."""
 
     def divide(linear: Callable[[Array], Array], change: Array) -> Array:
@@ -61,4 +65,6 @@ def differentiable_root(
         steep = jnp.abs(slope) > 1e-150
         return change * jnp.where(steep, 1 / jnp.where(steep, slope, 1.0), 0.0)
 
-    return jax.lax.custom_root(residual, varying(jnp.zeros_like(like)), lambda *_: search(), divide)
+    return jax.lax.custom_root(
+        residual, varying(jnp.zeros_like(like)), lambda *_: search(), divide, has_aux
+    )

@@ -31,6 +31,11 @@ def cell(value: Any) -> str:
     return f"{number:.6g}" if isinstance(number, float) else str(number)
 
 
+def listed(words: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Table:
     """Named columns under a title, with notes. `table["name"]` gives a column as an array."""

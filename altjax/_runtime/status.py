@@ -1,7 +1,10 @@
 """How a computation ends: a status for compiled code, an error for concrete calls."""
 
 import enum
+import inspect
+import warnings
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
@@ -137,6 +140,15 @@ def fail(code: Any, message: str | None = None) -> NoReturn:
     kinds: dict[Status, type[Exception]] = {Status.NOT_CONVERGED: SolveError}
     kinds |= dict.fromkeys((Status.INVALID_INPUT, Status.INVALID_MODEL), InputError)
     raise kinds.get(status, NoAnswerError)(message or status.message)
+
+
+def warn(message: str) -> None:
+    """Warn from the first frame outside altjax and JAX."""
+    packages = str(Path(__file__).parents[1]), str(Path(jax.__file__).parent)
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(packages):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def nan_unless(ok: Any, tree: Any) -> Any:

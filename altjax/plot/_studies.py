@@ -81,7 +81,7 @@ def estimates(study: Study, name: str | None = None, *, ax: "Axes | None" = None
         (ax.axvline(np.median(values), color="C3", ls="--"), "median estimate"),
     ]
     title = (
-        f"{len(study.status)} simulated tests: {study.failed} without a finite estimate, "
+        f"{len(study.status)} simulated tests: {study.failed} without an estimate, "
         f"{len(values) - len(shown)} off the scale"
     )
     return finished(ax, title, name, "tests", legend)

@@ -1,63 +1,95 @@
-"""Why a fit failed, in words. It runs only after a failure, on concrete data."""
+"""What a life test itself shows of why a fit fails, or should be doubted. For concrete data."""
+
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from altjax._experiment.data import LifeData
-from altjax._models.law import AbstractLaw, has_reliable_start
-from altjax._models.lifetimes.start import last_step_start
-from altjax._models.parameters import Values
-from altjax._runtime.status import Status
+from altjax._experiment.profiles import Ramp
+from altjax._models.law import AbstractLaw
+from altjax._models.observation import Fault
+from altjax._runtime.pytree import same
+from altjax._runtime.results import listed
 
 
-def explain(model: AbstractLaw, data: LifeData, known: Values, status: Status) -> str:
+def explain(model: AbstractLaw, data: LifeData, fault: Fault) -> str | None:
     data = data._take(np.asarray(data._weights()) > 0)
     if not data.failed.any():
         return (
             "There are no failures, so there is no finite estimate. Run the test longer or at "
             "higher stress."
         )
-    if status in (Status.NOT_REGULAR, Status.INVALID_MODEL):
-        return status.message
-    slopes = [name for name in model._shortcuts.stress_parameters if name not in known]
-    cure = (
-        f"hold it with fixed={{{slopes[0]!r}: ...}}" if slopes else "hold a parameter with fixed="
-    )
-    cause = (
-        _stress_cause(model, data, slopes, cure)
-        if slopes or not has_reliable_start(model)
-        else None
-    )
-    return cause or _spread_cause(data) or _general_cause(model, status)
+    blamed, shortcuts = {*fault.tied, *fault.running}, model._shortcuts
+    slopes = [name for name in shortcuts.stress_parameters if name in blamed]
+    shapes = [name for name in shortcuts.shape_parameters if name in blamed]
+    cause = None
+    if slopes or (blamed and not shortcuts.stress_parameters):
+        cause = _stress_cause(model, data, fault, slopes)
+    return cause or (_time_cause(data, fault, shapes) if blamed else None)
 
 
-def _stress_cause(model: AbstractLaw, data: LifeData, slopes: list[str], cure: str) -> str | None:
-    times = np.asarray(data._typical_times())
-    stresses = data._stresses_at(times)
-    table = np.column_stack(jax.tree.leaves(stresses))
-    first = int(np.argmax(data.failed))
-    level = model._format(jax.tree.map(lambda column: column[first], stresses))
-    began = last_step_start(data)
-    if began is not None and began > 0 and (times[data.failed] > float(began)).all():
+def cautions(model: AbstractLaw, data: LifeData, fixed: Sequence[str]) -> list[str]:
+    shortcuts = model._shortcuts
+    if any(name not in shortcuts.shape_parameters for name in fixed):
+        return []
+    if (began := _late_failures_only(data)) is None:
+        return []
+    return [
+        f"Every failure came in the last step, after time {began:g}, so the slope rests on the "
+        "shape of the life distribution alone. Confirm it with failures at an earlier step."
+    ]
+
+
+def _late_failures_only(data: LifeData) -> float | None:
+    """In a test with one step profile, when its last step began, if every failure came after."""
+    if len(profiles := data._profiles()) != 1:
+        return None
+    profile, used = (
+        jax.tree.map(np.asarray, profiles[0])._segments(),
+        np.asarray(data._weights()) > 0,
+    )
+    lower, upper, failed = (
+        np.asarray(column)[used] for column in (data.time, data.upper, data.failed)
+    )
+    if profile.rates is not None or not failed.any():
+        return None
+    began = profile.starts[profile.starts < np.where(failed, upper, lower).max()].max(initial=0)
+    late = (upper > began) & (lower >= began)
+    return float(began) if began > 0 and late[failed].all() else None
+
+
+def _stress_cause(
+    model: AbstractLaw, data: LifeData, fault: Fault, slopes: list[str]
+) -> str | None:
+    cure = fault.hold(slopes)
+    if (began := _late_failures_only(data)) is not None:
         return (
             f"There is no finite estimate: every failure came after the last step, at time "
-            f"{float(began):g}, so nothing measures life at the earlier stresses. Step up later, "
+            f"{began:g}, so nothing measures life at the earlier stresses. Step up later, "
             f"or {cure}."
         )
-    levels = np.unique(table, axis=0)
-    if len(levels) == 1:
+    times = np.asarray(data._latest_times())
+    stresses = jax.device_get(data._stresses_at(times))
+    table = np.column_stack(jax.tree.leaves(stresses))
+    early = np.column_stack(jax.tree.leaves(data._stresses_at(1e-9 * times)))
+    # Stress may also have changed, and come back.
+    if (table != early).any() or (data._map(lambda own, t: own.at(t).segment.start, times)).any():
+        return None
+    first, levels = int(np.argmax(data.failed)), np.unique(table, axis=0)
+    level = model._format(jax.tree.map(lambda column: column[first], stresses))
+    if len(levels) == 1 and (slopes or fault.tied):
         return (
             f"The slope cannot be estimated: every unit ran at one stress level, {level}. "
             f"Test at a second level, or {cure}."
         )
-    if len(levels) <= len(slopes):
+    if fault.tied and len(levels) <= len(slopes):
         return (
             f"{len(levels)} stress levels cannot estimate {len(slopes) + 1} parameters of a "
-            f"relation. Add levels, or {cure}."
+            f"relation: {listed(fault.tied)} cannot be told apart. Add levels, or {cure}."
         )
-    if len(np.unique(table[data.failed], axis=0)) == 1:
-        ends = {"highest": levels.max(0), "lowest": levels.min(0)}
-        for end, extreme in ends.items():
+    if fault.running and len(levels) > 1 and len(np.unique(table[data.failed], axis=0)) == 1:
+        for end, extreme in {"highest": levels.max(0), "lowest": levels.min(0)}.items():
             if (table[first] == extreme).all():
                 return (
                     f"There is no finite estimate: the failures are at one stress level only, the "
@@ -66,17 +98,25 @@ def _stress_cause(model: AbstractLaw, data: LifeData, slopes: list[str], cure: s
     return None
 
 
-def _spread_cause(data: LifeData) -> str | None:
-    times = data.time[data.failed]
-    if data._upper is None and times.min() == data.time.max():
+def _time_cause(data: LifeData, fault: Fault, shapes: list[str]) -> str | None:
+    cure, bounds = fault.hold(shapes), np.unique([data.time, data.upper])
+    looks = bounds[(bounds > 0) & np.isfinite(bounds)]
+    if fault.tied:
+        tie = f"The data cannot tell {listed(fault.tied)} apart"
+        profiles = data._profiles()
+        if data._upper is not None and len(looks) == 1:
+            return (
+                f"{tie}: one readout, at time {looks[0]:g}, does not show the spread of life. "
+                f"Inspect at a second time, or {cure}."
+            )
+        if profiles and all(isinstance(p, Ramp) and same(p, profiles[0]) for p in profiles):
+            return (
+                f"{tie}: on a single ramp, a steeper relation and a narrower spread of life look "
+                f"alike. Test at a second ramp rate, or {cure}."
+            )
+    elif shapes and data._upper is None and data.time[data.failed].min() == data.time.max():
         return (
             "There is no finite estimate: the only failure time is the longest time, so the "
-            "spread of life shrinks to nothing. Get more failures, or hold the shape with fixed=."
+            f"spread of life shrinks to nothing. Get more failures, or {cure}."
         )
     return None
-
-
-def _general_cause(model: AbstractLaw, status: Status) -> str:
-    if has_reliable_start(model) or status == Status.NOT_IDENTIFIABLE:
-        return status.message
-    return f"{status.message} The automatic start may not suit your own model: try start=."

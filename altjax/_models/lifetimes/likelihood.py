@@ -12,7 +12,7 @@ from altjax._models.capabilities import Can
 from altjax._models.law import AbstractLaw
 from altjax._models.law_checks import density_error
 from altjax._models.parameters import Values
-from altjax._numerics.special import log1mexp
+from altjax._numerics.special import log1mexp, log_failing
 from altjax._runtime.compiling import compiled
 from altjax._runtime.status import Check
 
@@ -24,8 +24,13 @@ def interval_log_likelihood(
     between, seen = (upper > lower) & (upper < jnp.inf), lower > 0
     first = jnp.where(seen, lower, jnp.where(between, upper, spare))
     plain = jnp.where(seen, model._log_likelihood(params, profile.at(first), upper == lower), 0.0)
-    gained = model._log_survival(params, profile.at(jnp.where(between, upper, first))) - plain
-    return plain + jnp.where(between, log1mexp(jnp.where(between, gained, -1.0)), 0.0)
+    later = model._log_cumulative(params, profile.at(jnp.where(between, upper, first)))
+    earlier = jnp.where(seen, model._log_cumulative(params, profile.at(first)), -jnp.inf)
+    # The log of the hazard gained is exact in both tails, where the chances themselves are not.
+    usable = between & (earlier < later)
+    gained = later + log1mexp(jnp.where(usable, earlier - later, -1.0))
+    inside = jnp.where(usable, log_failing(jnp.where(usable, gained, 0.0)), -jnp.inf)
+    return plain + jnp.where(between, jnp.where(jnp.isnan(later), jnp.nan, inside), 0.0)
 
 
 def log_likelihoods(model: AbstractLaw, params: Values, data: LifeData) -> Array:

@@ -9,10 +9,15 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
-from altjax._experiment.segments import Segments
+from altjax._experiment.segments import AbstractProfile, Segments, held
+from altjax._models.capabilities import Can
 from altjax._models.law import AbstractLaw, has_reliable_start
 from altjax._models.observation import Start
 from altjax._models.parameters import Values
+from altjax._models.quantiles import location_spread
+from altjax._numerics.charts import Chart
+
+_EARLIER = (1.0, 0.03, 1.0, 0.3, 0.7)
 
 
 def start(model: AbstractLaw, data: LifeData, known: Values, fixed: Values) -> Start:
@@ -23,10 +28,15 @@ def start(model: AbstractLaw, data: LifeData, known: Values, fixed: Values) -> S
         def feature(working: Array, profile: Segments, time: Array) -> Array:
             params, moment = {**fixed, **parameters.from_working(working, names)}, profile.at(time)
             log_scale = shortcuts.log_scale(params, moment.stress)
-            return jnp.log(-model._log_survival(params, moment)) if log_scale is None else log_scale
+            return model._log_cumulative(params, moment) if log_scale is None else log_scale
 
-        return data._map(lambda *row: jax.jacfwd(feature)(origin, *row), times)
+        return data._map(lambda *row: jax.jacfwd(feature)(origin, *row), looks)
 
+    def is_regression(profile: Segments, time: Array) -> Any:
+        return shortcuts.is_regression(profile.at(time), names)
+
+    # Units that all ended in the last step still lived through the earlier ones.
+    looks = times if data._is_constant() else times * np.resize(_EARLIER, len(times))
     plain = parameters.neutral() | dict(known)
     guesses = [guess for guess in (shortcuts.guess(data, plain, known), plain) if guess is not None]
     points = [parameters.to_working(guess, names) for guess in guesses]
@@ -35,9 +45,60 @@ def start(model: AbstractLaw, data: LifeData, known: Values, fixed: Values) -> S
     else:
         kept = [name in known or name in parameters.guesses for name in names]
         candidates = _around(points, jnp.mean(jnp.log(times)), jnp.max(times), kept)
-    hopeless = _only_late_failures(model, data, fixed)
-    hopeless |= jnp.sum(data._weights() * data.failed) == 0
-    return Start(candidates, slopes, shortcuts.shape_parameters, hopeless)
+    failures = jnp.sum(data._weights() * data.failed)
+    doubtful = tuple(name for name in _doubtful(model, data) if name in names)
+    one_peak = bool(doubtful) and jnp.all(data._map(is_regression, data._latest_times()))
+    depth = jnp.where(one_peak, 0.0, 6 + failures / 2)
+    chart = _chart(model, data, fixed) if doubtful else None
+    unitless = shortcuts.shape_parameters
+    return Start(candidates, slopes, unitless, doubtful, depth, failures == 0, chart)
+
+
+def _chart(model: AbstractLaw, data: LifeData, fixed: Values) -> Chart | None:
+    """Under one profile a steep slope squeezes the failures' exposures, and the spread follows.
+
+    So the scale and the spread are measured against the range of those exposures.
+    """
+    parameters, shortcuts, profile = model._parameters, model._shortcuts, data.stress
+    names, everything = parameters.free(fixed), model.parameter_names
+    ends = [everything[0], everything[-1]]
+    if not (has_reliable_start(model) and isinstance(profile, AbstractProfile)):
+        return None
+    if len(shortcuts.shape_parameters) != 1 or not set(ends) <= set(names):
+        return None
+    offset, spread = (np.array(names) == name for name in ends)
+    segments, times = profile._segments(), data._typical_times()
+    failed = data.failed & (data._weights() > 0)
+    last = jnp.max(jnp.where(failed, times, 0.0))
+    span = jnp.stack([jnp.min(jnp.where(failed, times, last), initial=0.99 * last), last])
+
+    def params_at(working: Any) -> Values:
+        return {**fixed, **parameters.from_working(jnp.asarray(working, float), names)}
+
+    def position(params: Values, time: Array) -> Any:
+        return shortcuts.position(params, segments.at(time))
+
+    if position(params_at(spread), last) is None:
+        return None
+    sign = jnp.log(location_spread(model, params_at(spread), held(segments.at(last).stress))[1])
+
+    def frame(working: Array) -> tuple[Array, Array]:
+        params = params_at(jnp.where(offset | spread, 0.0, working))
+        low, high = jax.vmap(position, (None, 0))(params, span)
+        width = high - low
+        return offset * high + spread * sign * jnp.log(width), jnp.where(offset, width, 1.0)
+
+    return Chart(frame, offset | spread)
+
+
+def _doubtful(model: AbstractLaw, data: LifeData) -> tuple[str, ...]:
+    """With its slopes held, a log-concave life is a regression without any: it has one peak."""
+    can = model._shortcuts.can
+    if Can.LOG_CONCAVE | Can.LINEAR not in can:
+        return model.parameter_names
+    if data._is_constant() or (Can.MEMORYLESS in can and data._upper is None):
+        return ()
+    return model._shortcuts.stress_parameters
 
 
 def _around(guesses: list[Array], log_time: Array, longest: Array, kept: Sequence[bool]) -> Array:
@@ -49,25 +110,3 @@ def _around(guesses: list[Array], log_time: Array, longest: Array, kept: Sequenc
         points += [centre[None, :], jnp.where(free, log_time, centre)[None, :]]
         points += [jnp.where(axis, sizes[:, None], centre[None, :]) for axis in np.diag(free)[free]]
     return jnp.vstack(points)
-
-
-def last_step_start(data: LifeData) -> Array | None:
-    """When the last step that any unit reached began, in a test with one step profile."""
-    profiles = [profile._segments() for profile in data._profiles()]
-    if len(profiles) != 1 or profiles[0].rates is not None or len(profiles[0]) == 1:
-        return None
-    return profiles[0].at(jnp.max(data._typical_times())).segment.start
-
-
-def _only_late_failures(model: AbstractLaw, data: LifeData, fixed: Values) -> Any:
-    """Whether every failure came in the last step.
-
-    The likelihood may still peak, but the slope then rests on the distribution's shape alone.
-    """
-    shortcuts, began = model._shortcuts, last_step_start(data)
-    if began is None or not shortcuts.stress_parameters:
-        return False
-    if any(name not in shortcuts.shape_parameters for name in fixed):
-        return False
-    early = data.failed & (data._weights() > 0) & (data._typical_times() <= began)
-    return (began > 0) & ~jnp.any(early)
