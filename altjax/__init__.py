@@ -25,6 +25,7 @@ from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Constant, PiecewiseLinear, Ramp, Step
 from altjax._experiment.reading import read_data
 from altjax._inference.estimates import Estimate
+from altjax._inference.expectation import expectation
 from altjax._inference.fit import Fit, fit
 from altjax._inference.likelihood import log_likelihood
 from altjax._inference.model_checks import common_shape_test, compare_models, relation_test
@@ -124,6 +125,7 @@ __all__ = [
     "efficiency",
     "enable_x64",
     "evaluate",
+    "expectation",
     "fisher_information",
     "fit",
     "grid",

@@ -1,0 +1,156 @@
+"""The mean of a function over simulated tests."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from altjax._experiment.data import LifeData
+from altjax._experiment.plan import Plan
+from altjax._inference.mean_gradient import Tests, mean_over
+from altjax._inference.simulate import assigned, require_key, sized
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Values
+from altjax._models.plan_checks import plan_checks, review_plan
+from altjax._numerics.special import running_sum
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import whole_number
+from altjax._runtime.programs import trace
+from altjax._runtime.pytree import pytree, replace
+from altjax._runtime.results import Table, Tabular, flat_columns
+from altjax._runtime.status import InputError, NoAnswerError, holds, is_traced, verify
+from altjax._runtime.types import Params, PyTree, Units
+
+
+@pytree
+class Expectation(Tabular):
+    """The mean `value` over simulated tests, and its Monte Carlo `stderr`.
+
+    `failed` counts the tests in which the function gave NaN. They are left out.
+    """
+
+    value: PyTree
+    stderr: PyTree
+    failed: Array
+    _count: Any
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.failed)
+
+    def _table(self) -> Table:
+        value, stderr = (flat_columns(figure, ()) for figure in (self.value, self.stderr))
+        rows = [{"quantity": k, "value": value[k][0], "stderr": stderr[k][0]} for k in value]
+        note = f"{self.failed} of them gave NaN, and are left out."
+        return Table.from_rows(f"The mean over {self._count} simulated tests", rows, [note])
+
+
+def expectation(
+    key: Array,
+    model: AbstractModel,
+    params: Params,
+    plan: Plan,
+    n: Units,
+    function: Callable[[LifeData], PyTree],
+    replications: int = 10_000,
+) -> Expectation:
+    """The mean of `function(data)` over simulated tests.
+
+    Its `value` has an unbiased first derivative in the parameters, in the plan, and in whatever the
+    function closes over. Group sizes are rounded at random, so that their means are exactly
+    `n * allocation`. A Type II test waits for a whole number of failures, so the derivative in its
+    fraction is the slope between the whole numbers on either side.
+
+    Args:
+        key: A JAX random key.
+        model: The model that is simulated.
+        params: The true values.
+        plan: The test.
+        n: Units in each test, in all or by group.
+        function: A JAX function of one test's data, such as the squared error of a fit. It may
+            return any pytree, and must not depend on the order of the rows. For the derivative it
+            must not jump as a failure time moves within its step: smooth such a threshold.
+        replications: The number of tests.
+    """
+    require_key(key)
+    values = review_plan(model, params, plan)
+    plan, size = sized(plan, n)
+    count = whole_number(replications, "replications", least=2 * len(plan.profiles))
+    if not callable(function):
+        raise InputError(f"function must be a function of the data, not {function!r:.40}.")
+    valid = _is_valid(model, values, plan)
+    if not is_traced(valid) and not valid:
+        verify(plan_checks(model, values, plan))
+    unflatten: list[Any] = []
+
+    def one_test(index: Array, units: Array, fractions: Array) -> tuple[Array, Array]:
+        data, log_chance = _test(key, index, model, values, unshared, units, fractions, size=size)
+        found = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), function(data))
+        flat, restore = ravel_pytree(found)
+        unflatten.append(restore)
+        return jnp.where(valid & jnp.all(jnp.isfinite(data.time)), flat, jnp.nan), log_chance
+
+    unshared, (edges, fractions) = replace(plan, allocation=None), _dials(plan, size)
+    kinds = ((), jnp.int64), ((len(plan.profiles),), jnp.int64), (fractions.shape, jnp.float64)
+    program, numbers = trace(one_test, *(jax.ShapeDtypeStruct(*kind) for kind in kinds))
+    traced = [i for i, number in enumerate(numbers) if is_traced(number)]
+    constants = [None if i in traced else number for i, number in enumerate(numbers)]
+
+    def run(inputs: Sequence[Any], *which: Array) -> list[Array]:
+        given = dict(enumerate(constants)) | dict(zip(traced, inputs, strict=True))
+        return program.run([*given.values()], *which)
+
+    with jax.numpy_dtype_promotion("standard"):
+        tests = Tests(run, size, count, _counted(plan))
+        mean, stderr, failed = mean_over(tests, [numbers[i] for i in traced], edges, fractions, key)
+    if not is_traced(failed) and failed == count:
+        raise NoAnswerError(
+            "The function gave NaN for every test. Call it on the data of aj.simulate to see why."
+        )
+    return Expectation(unflatten[0](mean), unflatten[0](stderr), failed, np.int64(count))
+
+
+@compiled
+def _is_valid(model: AbstractModel, params: Values, plan: Plan) -> Array:
+    return holds(plan_checks(*jax.lax.stop_gradient((model, params, plan))))
+
+
+def _counted(plan: Plan) -> list[int]:
+    """The groups that wait for a fraction of their units to fail."""
+    return [group for group, scheme in enumerate(plan._schemes()) if scheme._counted() is not None]
+
+
+def _dials(plan: Plan, size: int) -> tuple[Array, Array]:
+    """Where each group gives way to the next, in units not yet whole; and the fractions."""
+    edges = _edges(plan.allocation, size)
+    return edges, jnp.array([plan._schemes()[g]._counted() for g in _counted(plan)], jnp.float64)
+
+
+@compiled
+def _edges(allocation: Array, size: Any) -> Array:
+    return size * running_sum(allocation)[:-1] / jnp.sum(allocation)
+
+
+@compiled
+def _test(
+    key: Array,
+    index: Array,
+    model: AbstractModel,
+    params: Values,
+    plan: Plan,
+    units: Array,
+    fractions: Array,
+    *,
+    size: int,
+) -> tuple[Any, Array]:
+    schemes = list(plan._schemes())
+    for group, fraction in zip(_counted(plan), fractions, strict=True):
+        schemes[group] = schemes[group]._counting(fraction)
+    layout = assigned(replace(plan, censoring=tuple(schemes)), units, np.arange(size), True)
+    data, log_chance = model._observation.scored_sample(
+        jax.random.fold_in(key, 2 * index), model, params, *layout, plan.profiles
+    )
+    return replace(data, censoring=plan.censoring), log_chance
