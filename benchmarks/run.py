@@ -1,6 +1,7 @@
 """Run the benchmarks on JAX's default device: python benchmarks/run.py [NAME ...]
 
-The names are plans, fits and scaling, which run by default, and quadrature.
+The names are plans, fits and scaling, which run by default, and quadrature, fit_audit and
+bound_coverage.
 Each ratio is to a peer in the same run. The exit code is 1 if a goal is not met.
 """
 
@@ -16,8 +17,9 @@ import timing
 
 import altjax as aj
 
-aj.enable_x64()
-print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-for name in sys.argv[1:] or ["plans", "fits", "scaling"]:
-    importlib.import_module(name).main()
-sys.exit(bool(timing.SHORTFALLS))
+if __name__ == "__main__":
+    aj.enable_x64()
+    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    for name in sys.argv[1:] or ["plans", "fits", "scaling"]:
+        importlib.import_module(name).main()
+    sys.exit(bool(timing.SHORTFALLS))
