@@ -34,7 +34,7 @@ def explain(model: AbstractModel, data: AbstractData, found: Maximum, fixed: Seq
     names, used = parameters.free(fixed), np.asarray(data._weights()) > 0
     held = {name: trail.given[name] for name in fixed}
     terms, scores = jax.device_get(_rows_along(model, data._batched(), held, trail.points))
-    broken = used[None, :] & ~np.isfinite(terms + scores.sum(axis=2))
+    broken = used[None, :] & ~(np.isfinite(terms) & np.isfinite(scores).all(axis=2))
     # Only a search that was still climbing can have been stopped by what lies a step beyond it.
     stopped = broken[1] if broken[1].any() or status != Status.NOT_CONVERGED else broken[2]
     if (

@@ -46,7 +46,8 @@ class Valley(NamedTuple):
 
     def from_point(self) -> NewtonResult:
         """On the axes `basis`, with the origin at `point`."""
-        return NewtonResult(jnp.zeros_like(self.point), *self[2:])
+        # Under vmap this zero must be batched like its tangent.
+        return NewtonResult(0 * jnp.nan_to_num(self.point), *self[2:])
 
 
 class _Walk(NamedTuple):
