@@ -76,6 +76,17 @@ def test_a_peak_below_a_limit_is_no_maximum():
         aj.fit(POWER_LAW, aj.LifeData(time, stress=profile))
 
 
+def test_a_fit_with_a_row_in_the_far_left_tail():
+    data = aj.LifeData.from_intervals(
+        [0, 800, 900, 1000, 1100, 1200, 200, 300, 400],
+        [1, 900, 1000, 1100, 1200, np.inf, 300, 400, 500],
+        [0] * 6 + [1] * 3,
+        [1, 200, 600, 600, 300, 100, 600, 1000, 200],
+    )
+    fit = aj.fit(aj.Model(aj.Lognormal(), aj.LogLinear()), data)
+    assert_allclose(fit.log_likelihood, -5427.0743, atol=1e-3)
+
+
 def test_failures_only_in_the_last_step_fit_with_a_warning():
     steps = aj.Step([2, 3, 4, 5, 6, 7], [50, 100, 150, 200, 250])
     data = aj.LifeData([300, 320, 335, 350, 360, 372, 385, 400, 420, 450], stress=steps)

@@ -35,6 +35,17 @@ def test_bounds_on_a_reliability_very_near_one():
     assert_allclose(fit.reliability(0, stress=105, method="likelihood").lower, 1)
 
 
+@pytest.mark.slow
+def test_two_sided_likelihood_bounds_whose_upper_end_is_one():
+    """The bounds are from a SciPy profile."""
+    time = [1106] * 6 + [1105, 916, 1106, 933, 441, 1103, 345, 440, 224, 272, 413, 580]
+    failed = [0] * 6 + [1, 1, 0] + [1] * 9
+    fit = aj.fit(LOGNORMAL, aj.LifeData(time, failed, np.repeat([175, 200, 225], 6)))
+    assert_allclose(fit.reliability(87_600, stress=55).lower, 0.864, atol=2e-3)
+    bounds = fit.reliability(87_600, stress=55, method="likelihood")
+    assert_allclose([bounds.lower, bounds.upper], [0.99587, 1], atol=2e-5)
+
+
 @pytest.mark.parametrize(
     ("model", "standard"),
     [
