@@ -232,3 +232,19 @@ def test_information_at_the_end_of_a_moving_support_is_refused(life):
     params = {"scale": 2, "acceleration": 1.05, "shape": 1.6}
     with pytest.raises(aj.InputError, match="not regular"):
         aj.fisher_information(model, params, aj.Plan(aj.Step([0, 1], [1]), censoring=aj.TypeI(5)))
+
+
+@pytest.mark.parametrize("hazard", [44.9999999999, 45.0000000001, 100.0])
+def test_an_inspection_that_no_unit_lives_to_see_adds_no_information(hazard):
+    """Hazards are followed up to 45. A search would seek out a false spike just short of that."""
+    times = np.exp(9 - 4) * np.array([0.2, 1, 3, hazard, 200]) ** 0.6
+    plan = aj.Plan(aj.Constant(1.0), censoring=aj.Inspections(times))
+
+    def chances(point):
+        return -np.diff(np.exp(-((times[:3] / np.exp(point[0] - 4)) ** point[1])), 1, 0, 1, 0)
+
+    slopes = differences(chances, [9, 1 / 0.6])
+    expected = slopes.T @ (slopes / chances([9, 1 / 0.6])[:, None])
+    found = aj.evaluate(WEIBULL, PARAMS, plan, aj.DOptimal(), fixed=["slope"])
+    assert_allclose(found, np.linalg.det(expected), rtol=1e-8)
+    assert_allclose(aj.fisher_information(WEIBULL, PARAMS, plan)[::2, ::2], expected, rtol=1e-8)

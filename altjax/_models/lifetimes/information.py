@@ -27,6 +27,7 @@ from altjax._models.quantiles import time_at
 from altjax._models.segment_hazards import failing_between, hazards_at
 from altjax._numerics.quadrature import tanh_sinh
 from altjax._numerics.special import shifted
+from altjax._runtime.kernels import once
 from altjax._runtime.pytree import replace
 from altjax._runtime.status import gated
 
@@ -44,6 +45,7 @@ def information(
         scores = _inspection_scores(model, params, profile, times)
     else:
         scores, regular = _watched_scores(model, params, profile, scheme, accuracy)
+    scores = once(scores)
     rows = [scores.gradients[name] for name in model.parameter_names]
     # Entry by entry, each a fused loop: a library's matrix product costs more to call.
     lower = [[jnp.sum(scores.weights * a * b) for b in rows[: i + 1]] for i, a in enumerate(rows)]
@@ -113,7 +115,8 @@ def _inspection_scores(
 
     gradients, hazards = jax.jacfwd(gains, has_aux=True)(params)
     failing = -jnp.expm1(shifted(hazards) - hazards)
-    empty = failing < 1e-60
+    # An interval that the horizon cuts short would pass for a narrow one of great information.
+    empty = (failing < 1e-60) | (hazards >= HORIZON)
     weights = jnp.where(empty, 0.0, jnp.exp(-hazards) / jnp.where(empty, 1.0, failing))
     return Scores(weights, gradients)
 
@@ -138,16 +141,19 @@ def mean_hessian(
         return chance * jnp.where(chance > 1e-60, matrix, 0.0)
 
     profile = replace(profile, rule=FINEST.along_slope)
-    end = _end(model, params, profile, scheme)
     if (times := scheme._inspections()) is not None:
         hazards = hazards_at(model, params, profile, times, HORIZON)
         chances = jnp.where(hazards < HORIZON, failing_between(hazards), 0.0)
         failures = jnp.sum(jax.vmap(of_interval)(shifted(times), times, chances), axis=0)
+        # To fail in an interval that passes the horizon is to survive to its start.
+        last = jnp.maximum(jnp.sum(hazards < HORIZON) - 1, 0)
+        end, hazard = jnp.asarray(times)[last], hazards[last]
     else:
+        end = _end(model, params, profile, scheme)
+        hazard = _final_hazard(model, params, profile, scheme)
         widths, each, _ = over_failures(model, params, profile, end, FINEST, of_failure)
         failures = jnp.sum(widths[:, :, None, None] * each, axis=(0, 1))
 
-    hazard = _final_hazard(model, params, profile, scheme)
     survivors = (hazard > 0) & (hazard < HORIZON)
     law, own, end, profile = gated(survivors, (model, params, jnp.asarray(end), profile))
     censored = curvature(lambda p: law._log_survival(p, profile.at(end)), own)
