@@ -14,7 +14,7 @@ from altjax._design.optimize import efficiency, optimize, shortest_test
 from altjax._design.optimum import Optimum
 from altjax._design.planning_values import planning_values
 from altjax._design.report import compare_plans, report
-from altjax._design.search.coordinates import Design
+from altjax._design.search.template import Design
 from altjax._design.sensitivity import sensitivity
 from altjax._design.uncertainty import Average, WorstCase
 from altjax._design.units import sample_size, whole_units

@@ -5,7 +5,7 @@ and any others are equally spaced on the relation's own scale, such as 1 / kelvi
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -46,10 +46,14 @@ def two_level(low: Number, high: Number, censoring: Censoring = None) -> Plan:
 def compromise(
     low: Number, high: Number, censoring: Censoring = None, *, middle_share: Number = 0.2
 ) -> AbstractTemplate:
-    """Three levels with a set share in the middle, which lets the relation be checked."""
+    """Three levels with a set share in the middle, which lets the relation be checked.
+
+    Each outer level gets at least a twentieth of the other units, so that none is left empty.
+    """
     share = scalar(middle_share, "middle_share")
     verify([((share >= 0) & (share < 1), "middle_share must be at least 0, and below 1.")])
-    return _spaced(low, high, censoring, (Free(), share, Free()), 3)
+    outer = Free(0.05 * (1 - share), 0.95 * (1 - share))
+    return _spaced(low, high, censoring, (outer, share, outer), 3)
 
 
 def four_two_one(low: Number, high: Number, censoring: Censoring = None) -> AbstractTemplate:
@@ -80,9 +84,9 @@ def equal_steps(levels: LevelSettings, shortest: Number, longest: Number) -> Abs
 def least_duration(levels: LevelSettings, least: Numbers, end: Number) -> AbstractTemplate:
     """Free change times up to `end`, with `least` (one time, or a list) or more at each level."""
     step, times = Step(levels, Free()), floats(least, "least")
-    if times.shape not in ((), (count := _level_count(step),)):
+    if times.shape not in ((), (count := step._count(),)):
         raise InputError(f"least must be one time, or one for each of the {count} levels.")
-    template = _LeastDuration(step, times + np.zeros(_level_count(step)), TypeI(scalar(end, "end")))
+    template = _LeastDuration(step, times + np.zeros(step._count()), TypeI(scalar(end, "end")))
     verify(template._checks())
     return template
 
@@ -91,10 +95,6 @@ def _range(low: Any, high: Any) -> Free:
     if isinstance(low, dict) or isinstance(high, dict):
         raise InputError("This template takes one stress. For several, free each in a Constant.")
     return Free(low, high)
-
-
-def _level_count(step: Step) -> int:
-    return len(next(iter(step.levels.values())) if isinstance(step.levels, dict) else step.levels)
 
 
 def _spaced(low: Any, high: Any, censoring: Any, allocation: Any, count: int) -> "_Spaced":
@@ -109,6 +109,8 @@ class _Spaced(AbstractTemplate):
     censoring: Any
     allocation: Any
     count: int = static()
+
+    _keeps_groups: ClassVar[bool] = True
 
     def _outline(self, model: AbstractModel, params: Values, cursor: Cursor) -> Plan:
         low, high = cursor.filled(self.lowest), self.lowest.high
@@ -140,7 +142,7 @@ class _EqualSteps(AbstractTemplate):
     length: Free
 
     def _outline(self, model: AbstractModel, params: Values, cursor: Cursor) -> Plan:
-        ends = cursor.filled(self.length) * np.arange(1, _level_count(self.step) + 1)
+        ends = cursor.filled(self.length) * np.arange(1, self.step._count() + 1)
         return Plan(replace(self.step, change_times=ends[:-1]), censoring=TypeI(ends[-1]))
 
     def _levels(self) -> list[Any]:
@@ -155,7 +157,8 @@ class _LeastDuration(AbstractTemplate):
 
     def _outline(self, model: AbstractModel, params: Values, cursor: Cursor) -> Plan:
         levels = cursor.filled(self.step.levels)
-        spare = cursor.change_times(levels, jnp.maximum(self.censoring.time - self.least.sum(), 0))
+        left = jnp.maximum(self.censoring.time - self.least.sum(), 0)
+        spare = cursor.change_times(levels, left, varied=cursor.used > 0)
         times = spare + running_sum(self.least)[:-1]
         return Plan(replace(self.step, levels=levels, change_times=times), censoring=self.censoring)
 

@@ -9,7 +9,7 @@ from altjax._design.constraints import Constraints
 from altjax._design.criteria import COptimal
 from altjax._design.goal import make_goal
 from altjax._design.optimize import make_problem
-from altjax._design.search.coordinates import Template
+from altjax._design.search.template import Template
 from altjax._experiment.profiles import Use, as_profile
 from altjax._experiment.segments import AbstractProfile
 from altjax._models.base import AbstractModel, require_model, reviewed_profile

@@ -13,8 +13,10 @@ from altjax._design.criteria import COptimal
 from altjax._design.evaluate import assess
 from altjax._design.failures_and_durations import duration
 from altjax._design.goal import Goal
+from altjax._design.search.aims import AbstractAim, LeastLoss
 from altjax._design.search.coordinates import between
-from altjax._design.search.solver import AbstractAim, LeastLoss, Problem, Solution, search
+from altjax._design.search.problem import Problem
+from altjax._design.search.solver import Solution, search
 from altjax._experiment.free import frees
 from altjax._experiment.plan import Plan
 from altjax._runtime.compiling import compiled
@@ -47,6 +49,7 @@ class _Cheapest(AbstractAim):
     most: Any
 
     variable: ClassVar[tuple[float, float]] = (0.0, 1.0)
+    tight: ClassVar[bool] = False
 
     def __call__(self, goal: Goal, losses: Array, plan: Plan, variable: Any) -> tuple[Array, Array]:
         n, variance = between(self.fewest, self.most, variable), jnp.exp(losses[0])

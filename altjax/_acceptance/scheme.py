@@ -10,11 +10,12 @@ from jax import Array
 from altjax._acceptance import calibration
 from altjax._acceptance.large_sample import Lots, Statistic
 from altjax._acceptance.plan_and_size import Choice, choose
+from altjax._design.cautions import left_empty
 from altjax._design.criteria import COptimal
 from altjax._design.evaluate import assess
-from altjax._design.failures_and_durations import duration, failing_by_group
+from altjax._design.failures_and_durations import all_steps, duration, failing_by_group
 from altjax._design.optimum import Solved, plan_rows, why_unsolved
-from altjax._design.search.solver import Problem
+from altjax._design.search.problem import Problem
 from altjax._design.units import exchange
 from altjax._experiment.plan import Plan
 from altjax._inference.fit import Fit
@@ -173,7 +174,8 @@ class Scheme(Solved):
         return {"value": float(self.variance), "n": int(self.n), **cost}
 
     def _table(self) -> Table:
-        lots, rows = self._lots, plan_rows(self._problem.goal, self.plan)
+        lots = self._lots
+        rows = plan_rows(steps := all_steps(lots.model, lots.params, self.plan))
         for position, row in enumerate(rows):
             group = row.get("group", 0)
             own = {"units": self.units[group], "wait_for": self.failures[group]}
@@ -183,6 +185,7 @@ class Scheme(Solved):
             f"Test {self.n} units. Accept if mu - {self.k:.4f} sigma of log life "
             f"{describe_stress(lots.model, lots.use_stress)} is at least the log of the limit.",
             f"n * variance {cell(self.variance)}; expected duration {cell(self.duration)}.",
+            *left_empty(steps),
         ]
         if self.cost_parts is not None:
             dearest = sorted(self.cost_parts.items(), key=lambda part: -part[1])

@@ -1,5 +1,6 @@
 """The equivalence theorem: a proof of how near a constant-stress plan is to the best of all."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from altjax._design.constraints import Region
 from altjax._design.criteria import Criterion
 from altjax._design.evaluate import assessed
 from altjax._design.goal import Goal, Models, PlanningValues, Previous, make_goal
+from altjax._design.singular_bound import sensitivity_of_singular
 from altjax._experiment.free import by_stress
 from altjax._experiment.plan import Plan, require_plan
 from altjax._experiment.profiles import Constant
@@ -28,6 +30,7 @@ from altjax._runtime.sweep import sweep
 from altjax._runtime.types import Fixed, Number, Numbers
 
 _GRID_POINTS = {1: 801, 2: 81, 3: 21, 4: 11}
+_MOST_EXCHANGES = 12
 
 
 @pytree
@@ -97,9 +100,9 @@ def certificate(
     def slack_and_slope(points: np.ndarray) -> tuple[Array, Array]:
         return _margins(edge, points, structure=structure)
 
-    def curve(points: np.ndarray) -> np.ndarray:
+    def curve(sensitivity: Any, points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, len(lows))
-        values = np.array(sweep(Partial(_sensitivity, goal, plan), as_stress(flat)))
+        values = np.array(sweep(sensitivity, as_stress(flat)))
         inside = True if region is None else np.asarray(slack_and_slope(flat)[0]) >= -1e-9
         if np.any(inside & ~np.isfinite(values)):
             raise InputError("The model is not finite at some stress from low to high.")
@@ -119,11 +122,26 @@ def certificate(
 
     axes = np.linspace(lows, highs, _GRID_POINTS[len(lows)])
     grid = np.stack(np.meshgrid(*axes.T, indexing="ij"), axis=-1)
-    values = curve(grid)
+    usual = functools.partial(curve, Partial(_sensitivity, goal, plan))
+    values = usual(grid)
     if np.isnan(values).all():
         raise InputError("No stress from low to high lies in the region.")
     own = np.column_stack(jax.tree.leaves(stack([profile.level for profile in plan.profiles])))
-    peak, where = _highest(curve, allowed, grid, values, own, axes[1] - axes[0])
+    peak, places = _highest(usual, allowed, grid, values, own, axes[1] - axes[0])
+    where, inside = places[0], grid[~np.isnan(values)]
+    points = inside[np.random.default_rng(0).permutation(len(inside))[:64]]
+    places = allowed(own)
+    for _ in range(_MOST_EXCHANGES if goal.criterion._admits_singular and peak > 1.0001 else 0):
+        points = np.vstack([points, places[~np.isnan(usual(places))]])
+        if (found := sensitivity_of_singular(goal, plan, as_stress(points))) is None:
+            break
+        other = functools.partial(curve, found[0])
+        others = other(grid)
+        height, places = _highest(other, allowed, grid, others, own, axes[1] - axes[0])
+        if height < peak:
+            peak, values, where = height, others, places[0]
+        if height < found[1] * (1 + 2e-5):
+            break
     bound = min(1.0, 1 / peak)
     return Certificate(bound, as_stress(where), as_stress(grid), values, plan, goal.label())
 
@@ -161,7 +179,10 @@ def _highest(
     own: np.ndarray,
     spacing: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """Zoom in on the grid's peaks and the plan's levels: a grid alone overstates the bound."""
+    """Zoom in on the grid's peaks and the plan's levels: a grid alone overstates the bound.
+
+    It gives the greatest value, and the places reached, the highest first.
+    """
     from scipy.ndimage import maximum_filter
 
     filled = np.nan_to_num(values, nan=-np.inf)
@@ -172,4 +193,4 @@ def _highest(
         trials = allowed(centres[:, None, :] + reach * spacing * offsets[None, :, :])
         found = np.nan_to_num(curve(trials), nan=-np.inf)
         centres = trials[np.arange(len(centres)), found.argmax(axis=1)]
-    return float(found.max()), centres[found.max(axis=1).argmax()]
+    return float(found.max()), centres[np.argsort(-found.max(axis=1), kind="stable")]

@@ -18,7 +18,7 @@ from altjax._models.targets import (
     Target,
     as_target,
 )
-from altjax._numerics.linalg import generalised_inverse
+from altjax._numerics.linalg import generalised_inverse, inverse_form
 from altjax._runtime.pytree import assign, map_alike, pytree, static
 from altjax._runtime.status import InputError
 from altjax._runtime.types import Number
@@ -35,6 +35,9 @@ class AbstractCriterion(abc.ABC):
     """The loss of a built-in criterion is a log, such that halving the units adds log 2."""
 
     _logarithmic: ClassVar[bool] = True
+
+    _admits_singular: ClassVar[bool] = False
+    """Whether it can prefer a plan that does not estimate every parameter."""
 
     @abc.abstractmethod
     def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
@@ -67,6 +70,8 @@ class COptimal(AbstractCriterion):
 
     target: Any
 
+    _admits_singular: ClassVar[bool] = True
+
     def __init__(self, target: Target | Sequence[Target]) -> None:
         if not isinstance(target, list | tuple):
             assign(self, target=as_target(target))
@@ -81,21 +86,22 @@ class COptimal(AbstractCriterion):
     def _of_log_life(self) -> bool:
         return all(isinstance(target, LogQuantile | LogMeanLife) for target in self._targets())
 
-    def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
+    def _slopes(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Array:
+        """A row for each target."""
+
         def gradient(target: AbstractTarget) -> Array:
             value, slopes = jax.value_and_grad(lambda params: target(model, params))(dict(params))
             return jnp.where(jnp.isfinite(value), jnp.stack([slopes[k] for k in names]), jnp.nan)
 
-        slopes = map_alike(gradient, self._targets())
+        return map_alike(gradient, self._targets())
+
+    def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
+        slopes = self._slopes(model, params, names)
 
         def loss(information: Array, plan: Plan) -> Array:
-            inverse = generalised_inverse(information)[0]
-            solved = jnp.sum(inverse[None, :, :] * slopes[:, None, :], axis=2)
-            variance = jnp.sum(solved * slopes) / len(slopes)
             # A singular plan still serves if the target lies within what it does estimate.
-            missed = slopes - jnp.sum(information[None, :, :] * solved[:, None, :], axis=2)
-            small = missed**2 <= 1e-18 * variance * jnp.diagonal(information)[None, :]
-            return _log_variance(variance, jnp.all(small | (jnp.diagonal(inverse) > 0)[None, :]))
+            total, within = inverse_form(information, slopes)
+            return _log_variance(total / len(slopes), within > 0)
 
         return loss
 

@@ -64,7 +64,7 @@ def assessed(goal: Goal, plan: Plan, throw: bool = True) -> tuple[Array, Array]:
 def assess(goal: Goal, plan: Plan) -> tuple[Array, Array, Array]:
     valid = holds(goal.checks(plan))
 
-    def judged(ok: Array) -> tuple[Array, Array]:
+    def judged(ok: Array) -> tuple[Array, ...]:
         own_goal, own_plan = gated(ok, (goal, plan))
         return own_goal.judge()(own_plan, ACCURATE)
 

@@ -80,11 +80,20 @@ def _outline(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str,
 
 def used_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str, Any]]:
     """A record of each segment in which units spend time, for tables and plots."""
+    steps = all_steps(model, params, plan)
+    return [step for step in steps if step["share"] > 0 and step["end"] > step["start"]]
+
+
+def all_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str, Any]]:
+    """The same, with the groups and the steps that are left empty."""
     steps = []
     for index, group in enumerate(jax.device_get(_outline(model, params, plan))):
         length, hazards = group.pop("duration"), np.append(0.0, group.pop("hazard"))
-        for position in np.flatnonzero(group["end"] > group["start"]):
-            step = jax.tree.map(lambda values, at=position: float(values[at]), group)
+        for position in np.flatnonzero(
+            (group["end"] > group["start"]) | plan.profiles[index]._flat
+        ):
+            # Adding zero turns an empty step's -0 into 0.
+            step = jax.tree.map(lambda values, at=position: float(values[at]) + 0.0, group)
             step |= {"group": index, "share": float(plan.allocation[index]), "duration": length}
             step["hazards"] = hazards[position : position + 2]
             step["level"] = model._format(step["first"])
@@ -93,6 +102,5 @@ def used_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[st
                 step["level"] += " onwards" if endless else f" to {model._format(step['last'])}"
             elif isinstance(step["first"], float) and step["level"] == f"{step['first']:.6g}":
                 step["level"] = step["first"]
-            if step["share"] > 0:
-                steps.append(step | {"end": np.inf if endless else step["end"]})
+            steps.append(step | {"end": np.inf if endless else step["end"]})
     return steps

@@ -1,5 +1,6 @@
 """What a plan is judged by: models, planning values, a criterion and what is known already."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -14,17 +15,18 @@ from altjax._design.uncertainty import AbstractUncertainty, WorstCase
 from altjax._experiment.plan import Plan
 from altjax._inference.fit import Fit, require_fit
 from altjax._models.base import AbstractModel, require_model
-from altjax._models.failure_nodes import Accuracy
+from altjax._models.failure_nodes import ACCURATE, Accuracy
 from altjax._models.parameters import Values
 from altjax._models.plan_checks import plan_checks
-from altjax._numerics.linalg import generalised_inverse
+from altjax._numerics.linalg import generalised_inverse, rank_is_clear
+from altjax._runtime.kernels import once
 from altjax._runtime.precision import floats, require_x64, scalar
 from altjax._runtime.pytree import pytree, replace, same, static
 from altjax._runtime.status import Check, InputError, Status, finite, first_status
 from altjax._runtime.types import Numbers, Params
 
-Judge = Callable[[Plan, Accuracy], tuple[Array, Array]]
-"""A plan's loss under each draw, and a status."""
+Judge = Callable[[Plan, Accuracy], tuple[Array, Array, Array]]
+"""A plan's loss under each draw, a status, and minus its log determinants if asked for."""
 
 
 @pytree
@@ -56,45 +58,55 @@ class Goal:
             return self.draws[0]
         return {name: values.mean() for name, values in self.draws[0].items()}
 
-    def over_draws(self, function: Callable[[AbstractModel, Values], Any]) -> Any:
-        """`function(model, params)` for every draw, stacked."""
+    def by_model(self, function: Callable[[AbstractModel, Values], Any]) -> list[Any]:
+        """For each model, `function(model, params)` for each of its draws, stacked."""
         if self.weights is None:
-            return jax.tree.map(lambda value: value[None], function(self.model, self.draws[0]))
-        parts = [
-            jax.vmap(function, (None, 0))(model, draws)
-            for model, draws in zip(self.models, self.draws, strict=True)
-        ]
-        return jax.tree.map(lambda *values: jnp.concatenate(values), *parts)
+            return [jax.tree.map(lambda value: value[None], function(self.model, self.draws[0]))]
+        pairs = zip(self.models, self.draws, strict=True)
+        return [jax.vmap(function, (None, 0))(model, draws) for model, draws in pairs]
+
+    def over_draws(self, function: Callable[[AbstractModel, Values], Any]) -> Any:
+        """The same, for all the models in one stack."""
+        return jax.tree.map(lambda *values: jnp.concatenate(values), *self.by_model(function))
 
     def local(self, model: AbstractModel, params: Values) -> "Goal":
         return replace(self, models=(model,), draws=(params,), weights=None, worst_case=False)
 
-    def judge(self) -> Judge:
-        def prepared(model: AbstractModel, params: Values) -> Judge:
-            names = model._parameters.free(self.fixed)
-            kept = np.flatnonzero(np.isin(model.parameter_names, names))
-            loss_of = self.criterion._loss(model, params, names)
+    def information(
+        self, model: AbstractModel, params: Values, plan: Plan, accuracy: Accuracy = ACCURATE
+    ) -> tuple[Array, Array]:
+        """For each new unit, all that will be known of the free parameters; and if it exists."""
+        matrix, regular = plan_information(model, params, plan, accuracy)
+        matrix = once(matrix if self.earlier is None else matrix + self.earlier)
+        kept = np.flatnonzero(np.isin(model.parameter_names, model._parameters.free(self.fixed)))
+        return matrix[np.ix_(kept, kept)] if self.fixed else matrix, regular
 
-            def loss(plan: Plan, accuracy: Accuracy) -> tuple[Array, Array]:
-                matrix, regular = plan_information(model, params, plan, accuracy)
-                matrix = matrix if self.earlier is None else matrix + self.earlier
-                value = loss_of(matrix[np.ix_(kept, kept)] if self.fixed else matrix, plan)
+    def judge(self, *, doubts: bool = False) -> Judge:
+        def prepared(model: AbstractModel, params: Values) -> Judge:
+            loss_of = self.criterion._loss(model, params, model._parameters.free(self.fixed))
+
+            def loss(plan: Plan, accuracy: Accuracy) -> tuple[Array, Array, Array]:
+                own, regular = self.information(model, params, plan, accuracy)
+                value = loss_of(own, plan)
+                doubt = -generalised_inverse(own)[1] if doubts else jnp.zeros(())
+                # A search must not end where rounding decides whether its plan can be assessed.
+                clear = jnp.array(True) if accuracy is ACCURATE else rank_is_clear(own)
                 status = first_status(
                     (~regular, Status.NOT_REGULAR),
-                    (jnp.isnan(value + jnp.sum(matrix)), Status.INVALID_INPUT),
-                    (~jnp.isfinite(value), Status.NOT_IDENTIFIABLE),
+                    (jnp.isnan(value + jnp.sum(own)), Status.INVALID_INPUT),
+                    (~jnp.isfinite(value) | ~clear, Status.NOT_IDENTIFIABLE),
                 )
-                return jnp.where(status == Status.SUCCESS, value, jnp.nan), status
+                return jnp.where(status == Status.SUCCESS, value, jnp.nan), status, doubt
 
             return loss
 
         single = prepared(self.model, self.draws[0]) if self.weights is None else None
 
-        def losses(plan: Plan, accuracy: Accuracy) -> tuple[Array, Array]:
-            values, status = self.over_draws(
+        def losses(plan: Plan, accuracy: Accuracy) -> tuple[Array, Array, Array]:
+            values, status, others = self.over_draws(
                 lambda *draw: (single or prepared(*draw))(plan, accuracy)
             )
-            return values, jnp.max(status)
+            return values, jnp.max(status), others
 
         return losses
 
@@ -181,6 +193,11 @@ def make_goal(
             raise InputError(f"There are {weights.size} weights for {count} draws.")
     elif rivals:
         raise InputError("Rival models need aj.Average or aj.WorstCase in place of params.")
+    elif _holds_samples(params):
+        raise InputError(
+            "params holds many values of a parameter. For samples from a prior or a posterior pass "
+            "aj.Average(samples), with a dict of arrays; for a plan at each value, use aj.sweep."
+        )
     else:
         if isinstance(fixed, Mapping) and isinstance(params, Mapping):
             params = {**params, **fixed}
@@ -199,6 +216,20 @@ def make_goal(
         raise InputError("n= goes with previous=. Otherwise the best shares do not depend on n.")
     earlier = None if previous is None else _earlier(models, previous, n)
     return Goal(models, draws, weights, criterion, earlier, names, isinstance(params, WorstCase))
+
+
+def _holds_samples(params: Any) -> bool:
+    """A list of dicts, or a dict or a data frame with columns."""
+    if isinstance(params, list | tuple):
+        return any(isinstance(draw, Mapping) for draw in params)
+    if not isinstance(params, Mapping):
+        return hasattr(params, "columns")
+    return any(
+        len(value) > 1
+        if isinstance(value, list | tuple)
+        else math.prod(getattr(value, "shape", ())) > 1
+        for value in params.values()
+    )
 
 
 def _earlier(models: tuple[AbstractModel, ...], previous: Any, n: Any) -> Any:

@@ -1,5 +1,6 @@
 """Optimal plans, and the efficiency of any plan against them."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from jax import Array
@@ -8,12 +9,15 @@ from altjax._design.constraints import Constraints, as_constraints
 from altjax._design.criteria import Criterion
 from altjax._design.evaluate import assessed
 from altjax._design.goal import Goal, Models, PlanningValues, Previous, make_goal
-from altjax._design.optimum import Optimum, Shortest, solve
-from altjax._design.search.coordinates import Template, require_template
-from altjax._design.search.solver import Problem, best_of_each_draw
+from altjax._design.optimum import Optimum, solve
+from altjax._design.search.aims import Shortest
+from altjax._design.search.problem import Problem
+from altjax._design.search.solver import best_of_each_draw
+from altjax._design.search.template import Template, require_template
 from altjax._experiment.free import frees
-from altjax._experiment.plan import Plan
+from altjax._experiment.plan import Plan, require_plan
 from altjax._runtime.precision import scalar, whole_number
+from altjax._runtime.pytree import replace
 from altjax._runtime.status import InputError, fail, finite, has_failed, verify
 from altjax._runtime.types import Fixed, Number
 from altjax._runtime.user_functions import UserFunction
@@ -33,6 +37,7 @@ def optimize(
     fixed: Fixed = (),
     previous: Previous = None,
     n: Number | None = None,
+    start: Plan | Sequence[Plan] | None = None,
     starts: int | None = None,
     throw: bool = True,
 ) -> Optimum:
@@ -51,11 +56,17 @@ def optimize(
         fixed: Names of parameters that are known, and need not be estimated.
         previous: The fit, or the total information matrix, of a test already run.
         n: With `previous`, the number of units still to be tested.
+        start: A plan of the template's form, or a list of them, to polish as well. The result is
+            no worse than any that lies within the template and the constraints.
         starts: How many screened points to polish, if not the default for the template.
         throw: Whether a failed concrete call raises. If not, see the result's `status`.
     """
     goal = make_goal(model, params, criterion, fixed, previous, n)
-    return _finished(make_problem(goal, template, constraints, optimizer, starts), None, throw)
+    problem = make_problem(goal, template, constraints, optimizer, starts)
+    given = tuple(start) if isinstance(start, list | tuple) else (start,) * (start is not None)
+    for plan in given:
+        require_plan(plan)
+    return _finished(replace(problem, given=given), None, throw)
 
 
 def shortest_test(

@@ -1,24 +1,20 @@
 """An optimal plan as a result: what it says of itself, and why it failed if it did."""
 
 import abc
+import weakref
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._design.cautions import Steps, left_empty, unfittable
 from altjax._design.evaluate import assess, explanation
-from altjax._design.failures_and_durations import duration, used_steps
-from altjax._design.goal import Goal
+from altjax._design.failures_and_durations import all_steps
+from altjax._design.search.aims import LeastLoss, Minimax, Shortest
 from altjax._design.search.coordinates import Space
-from altjax._design.search.solver import (
-    AbstractAim,
-    LeastLoss,
-    Minimax,
-    Problem,
-    best_of_each_draw,
-    search,
-)
+from altjax._design.search.problem import Problem
+from altjax._design.search.solver import best_of_each_draw, search
 from altjax._design.units import best_units
 from altjax._experiment.free import is_bare
 from altjax._experiment.plan import Plan
@@ -26,20 +22,7 @@ from altjax._models.parameters import Values
 from altjax._runtime.compiling import compiled
 from altjax._runtime.pytree import pytree, replace
 from altjax._runtime.results import Outcome, Table, cell
-from altjax._runtime.status import Status, fail, first_problem, has_failed, is_traced
-
-
-@pytree
-class Shortest(AbstractAim):
-    """The least duration at which the criterion reaches `value`."""
-
-    value: Any
-
-    def __call__(self, goal: Goal, losses: Array, plan: Plan, variable: Any) -> tuple[Array, Array]:
-        slack = goal.criterion._loss_of_value(self.value, goal.parameters) - goal.average(losses)
-        if not goal.criterion._logarithmic:
-            slack /= jnp.where(self.value == 0, 1.0, jnp.abs(self.value))
-        return jnp.log(duration(goal.model, goal.centre(), plan)), slack[None]
+from altjax._runtime.status import Status, fail, first_problem, has_failed, is_traced, nan_unless
 
 
 class Solved(Outcome):
@@ -63,19 +46,31 @@ class Solved(Outcome):
 
 @pytree
 class Optimum(Solved):
-    """The best `plan` of a template, and the criterion's `value` there."""
+    """The best `plan` of a template, and the criterion's `value` there.
+
+    Attributes:
+        starts: How many starts the search made.
+        reached: How many of them reached the best value, to a part in 10,000.
+        runner_up: The best value at which any other ended, or the worst possible if none did; for
+            `shortest_test`, a duration. A start stops once it cannot win, so this is approximate.
+    """
 
     plan: Plan
     value: Array
+    starts: Array
+    reached: Array
+    runner_up: Array
     _status: Array
     _unmet: Array
+    _singular: Array
     _problem: Problem
     _shortest: Shortest | None
 
     def units(self, n: int | Array) -> Array:
         """The best whole number of units for each group, out of `n`, within the constraints.
 
-        Shares that the template set are kept to within one unit.
+        Shares that the template set are kept to within one unit, and no level of a ready template
+        is left without units. `report` and `compare_plans` give the same units for this `plan`.
         """
         self._require_solved()
         template = self._problem.template
@@ -86,7 +81,14 @@ class Optimum(Solved):
     def message(self) -> str:
         """What the status of a single result means, and what to do about it."""
         own = None if self._shortest is None else "the criterion's value that was asked for"
-        return why_unsolved(self._problem, self._outcome, self._unmet, own)
+        said = why_unsolved(self._problem, self._outcome, self._unmet, own)
+        return " ".join([said, *(self._warnings() if self.converged else [])])
+
+    def _steps(self) -> Steps:
+        return all_steps(self._problem.goal.model, self._problem.goal.centre(), self.plan)
+
+    def _warnings(self) -> list[str]:
+        return [f"Warning: {unfittable(self._steps())}"] if self._singular else []
 
     def _again(self, params: Values) -> "Optimum":
         goal = self._problem.goal
@@ -100,14 +102,20 @@ class Optimum(Solved):
         title = "Optimal plan" if self._shortest is None else "Shortest test"
         notes = [f"{goal.label()}: {cell(self.value)}"]
         notes += [] if goal.weights is None else ["Shares failing are at the mean planning values."]
-        return Table.from_rows(f"{title}: {goal.model._label()}", plan_rows(goal, self.plan), notes)
+        notes += [*left_empty(steps := self._steps()), self._confidence(), *self._warnings()]
+        return Table.from_rows(f"{title}: {goal.model._label()}", plan_rows(steps), notes)
+
+    def _confidence(self) -> str:
+        note = f"Starts that reached this value: {self.reached} of {self.starts}"
+        if self.runner_up in (0, np.inf):
+            return f"{note}. None found another."
+        kind = "" if self._shortest is None else "a duration of "
+        return f"{note}. The runner-up is {kind}{float(self.runner_up):.5g}."
 
 
-def plan_rows(goal: Goal, plan: Plan) -> list[dict[str, Any]]:
-    """A row for each step that is used. `failing` is a share of its group's units."""
-    columns = ["level", "start", "end", "failing"]
-    columns = columns if len(plan.profiles) == 1 else ["group", "share", *columns]
-    steps = used_steps(goal.model, goal.centre(), plan)
+def plan_rows(steps: Steps) -> list[dict[str, Any]]:
+    """A row for each step, used or not. `failing` is a share of its group's units."""
+    columns = ["group", "share"] * bool(steps[-1]["group"]) + ["level", "start", "end", "failing"]
     return [{name: step[name] for name in columns} for step in steps]
 
 
@@ -134,12 +142,26 @@ def why_unsolved(problem: Problem, status: Status, unmet: Any, own: str | None) 
     return explanation(goal, space.centre, central) if central else status.message
 
 
+_ORIGINS: weakref.WeakKeyDictionary[Plan, Optimum] = weakref.WeakKeyDictionary()
+
+
 def solve(problem: Problem, shortest: Shortest | None) -> Optimum:
-    return Optimum(*_solve(problem, shortest), problem, shortest)
+    best = Optimum(**_solve(problem, shortest), _problem=problem, _shortest=shortest)
+    if not is_traced(best):
+        _ORIGINS[best.plan] = replace(best, plan=None)
+    return best
+
+
+def origin(plan: Plan) -> Optimum | None:
+    """The optimum of which this very object is the plan.
+
+    A field of the plan would tell too, but would give it another structure than its equals.
+    """
+    return None if (best := _ORIGINS.get(plan)) is None else replace(best, plan=plan)
 
 
 @compiled
-def _solve(problem: Problem, shortest: Shortest | None) -> tuple[Plan, Array, Array, Array]:
+def _solve(problem: Problem, shortest: Shortest | None) -> dict[str, Any]:
     goal = problem.goal
     if goal.worst_case:
         best, earlier = best_of_each_draw(problem)
@@ -148,4 +170,13 @@ def _solve(problem: Problem, shortest: Shortest | None) -> tuple[Plan, Array, Ar
     else:
         found = search(problem, shortest or LeastLoss())
     value = goal.value(found.objective) if shortest is None else assess(goal, found.plan)[0]
-    return found.plan, jnp.where(found.status == 0, value, jnp.nan), found.status, found.unmet
+    starts, reached, loss, singular = found.tally
+    runner_up = jnp.exp(loss) if shortest else goal.value(loss)
+    return nan_unless(found.status == 0, {"value": value, "runner_up": runner_up}) | {
+        "plan": found.plan,
+        "starts": starts.astype(int),
+        "reached": reached.astype(int),
+        "_status": found.status,
+        "_unmet": found.unmet,
+        "_singular": singular > 0,
+    }

@@ -1,5 +1,6 @@
 """What to expect of a plan with n units, alone or beside others."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,11 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from altjax._design.cautions import is_singular, left_empty, unfittable
 from altjax._design.criteria import Variance, variance_criterion
 from altjax._design.evaluate import assessed
-from altjax._design.failures_and_durations import used_steps
-from altjax._design.goal import make_goal
-from altjax._design.search.solver import Problem
+from altjax._design.failures_and_durations import all_steps, used_steps
+from altjax._design.goal import Goal, Previous, make_goal
+from altjax._design.optimum import Optimum, origin
+from altjax._design.search.problem import Problem
 from altjax._design.units import best_units
 from altjax._experiment.plan import Plan
 from altjax._inference.intervals import level_check
@@ -24,7 +27,7 @@ from altjax._numerics.quadrature import tanh_sinh
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import pytree, static
 from altjax._runtime.results import Table, Tabular, cell
-from altjax._runtime.status import InputError, is_traced, verify
+from altjax._runtime.status import InputError, NoAnswerError, is_traced, verify
 from altjax._runtime.types import Fixed, Number, Params, Units
 
 FEW_FAILURES = 20
@@ -42,7 +45,7 @@ class Report(Tabular):
         duration: The expected time until the slowest group has its last awaited failure, or ends.
         stderr: The large-sample standard error of the target.
         precision: For a log life, the factor from its estimate to either bound.
-        warnings: Reasons to doubt large-sample theory.
+        warnings: Reasons to doubt large-sample theory, or that the data can be fitted.
     """
 
     units: np.ndarray
@@ -67,17 +70,24 @@ def report(
     *,
     level: Number = 0.95,
     fixed: Fixed = (),
+    previous: Previous = None,
 ) -> Report:
-    """Units, failures, duration and precision of a plan with `n` units, or a list by group."""
+    """Units, failures, duration and precision of a plan with `n` units, or a list by group.
+
+    The `plan` of an optimum gets that optimum's `units(n)`, and any other its best rounding.
+    With `previous`, as in `optimize`, the precision is that of both tests together.
+    """
     from scipy.special import ndtri
 
     params = review_plan(model, params, plan)
     if is_traced((params, plan, n)):
         raise InputError("A report needs concrete values. In a sweep, use aj.evaluate.")
     verify([level_check(level := scalar(level, "level"))])
-    goal = make_goal(model, params, variance_criterion(target), fixed)
+    total = None if previous is None else sized(plan, n)[1]
+    goal = make_goal(model, params, variance_criterion(target), fixed, previous, total)
     assessed(goal, plan)
-    units = n if np.ndim(n) else best_units(Problem(goal, plan, ()), plan, n, keep_shares=True)
+    best = origin(plan)
+    units, warnings = (n, []) if np.ndim(n) else _units(goal, plan, best, n)
     plan, size = sized(plan, np.asarray(units))
     units = np.asarray(units, int)
     stderr = float(np.sqrt(assessed(goal, plan)[0] / size))
@@ -95,16 +105,31 @@ def report(
     length = max(
         _expected_duration(model, params, plan, g, units[g]) for g in np.flatnonzero(units)
     )
-    warnings = _doubts(rows)
+    steps = all_steps(model, params, plan)
+    # A search stops just short of a singular plan, but knows where it was heading.
+    heading = best is not None and best._singular and goal.fixed == best._problem.goal.fixed
+    if is_singular(goal, plan) or (heading and previous is None):
+        warnings.append(unfittable(steps))
+    warnings += _doubts(rows)
     notes = [
         f"Expected duration {cell(length)}. Standard error of the "
         f"{goal.criterion._label(model).removeprefix('n * variance of ')}: {cell(stderr)}.",
         *([f"Its {100 * level:g}% bounds are a factor {precision:.4g} either way."] * of_life),
+        *left_empty(steps),
         *(f"Warning: {warning}" for warning in warnings),
     ]
     table = Table.from_rows(f"A test of {size} units: {model._label()}", rows, notes)
     figures = table["expected_failures"], table["chance_of_none"], length, stderr, precision
     return Report(units, *figures, tuple(warnings), table)
+
+
+def _units(goal: Goal, plan: Plan, best: Optimum | None, n: Any) -> tuple[Array, list[str]]:
+    """Whole units, and any warning about them."""
+    if best is not None:
+        with contextlib.suppress(NoAnswerError):
+            return best.units(n), []
+    unmet = [f"no allocation of {n} whole units meets the optimum's constraints. Test more units."]
+    return best_units(Problem(goal, plan, ()), plan, n, keep_shares=True), unmet * bool(best)
 
 
 def _failures(hazards: np.ndarray, units: int, awaited: int) -> dict[str, float]:
@@ -180,7 +205,7 @@ def compare_plans(
             | {figure: getattr(own, figure) for figure in ("duration", "stderr", "precision")}
             | {"efficiency": None}
         )
-        notes += [f"{name}: large-sample theory is doubtful; see aj.report."] * bool(own.warnings)
+        notes += [f"{name}: {own.warnings[0]}"] if own.warnings else []
         if key is not None:
             study = simulation_study(
                 jax.random.fold_in(key, index),

@@ -12,7 +12,8 @@ from jax import Array
 from altjax._design.criteria import Criterion, Variance, variance_criterion
 from altjax._design.evaluate import assessed
 from altjax._design.goal import Models, PlanningValues, make_goal
-from altjax._design.search.solver import Problem, best_of_each_draw
+from altjax._design.search.problem import Problem
+from altjax._design.search.solver import best_of_each_draw
 from altjax._experiment.plan import Plan, rounded_units
 from altjax._inference.intervals import level_check
 from altjax._models.failure_nodes import ACCURATE
@@ -103,6 +104,11 @@ def exchange(problem: Problem, plan: Plan, n: Any, *, keep_shares: bool) -> tupl
     problem, plan = jax.lax.stop_gradient((problem, plan))
     goal, exact, moves = problem.goal, n * plan.allocation, _moves(len(plan.profiles))
     judge, best = goal.judge(), best_of_each_draw(problem)[0] if goal.worst_case else None
+    fewest = (exact > 0) & (
+        not isinstance(problem.template, Plan) and problem.template._keeps_groups
+    )
+    # The unit that such a group must get comes from the others.
+    reach = 1 - 1e-7 + jnp.sum(jnp.maximum(fewest - exact, 0.0))
 
     def merit(units: Array) -> tuple[Array, Array]:
         trial = replace(plan, allocation=units / n)
@@ -111,7 +117,8 @@ def exchange(problem: Problem, plan: Plan, n: Any, *, keep_shares: bool) -> tupl
         shortfall = -jnp.min(jnp.concatenate([jnp.zeros(1), *problem.slacks(trial)]))
         allowed = jnp.all(units >= 0) & jnp.isfinite(loss)
         if keep_shares:
-            allowed &= jnp.all(jnp.abs(units - exact) < 1 - 1e-7)
+            allowed &= jnp.all(jnp.abs(units - exact) < reach)
+        shortfall += jnp.sum(units < fewest)
         return loss, jnp.where(allowed, jnp.where(shortfall < 1e-8, 0.0, shortfall), jnp.inf)
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -40,6 +40,7 @@ class Constant(AbstractProfile):
 
     level: Any
 
+    _flat: ClassVar[bool] = True
     _may_jump: ClassVar[bool] = False
 
     def __init__(self, level: LevelSetting) -> None:
@@ -64,7 +65,7 @@ class Step(AbstractProfile):
     change_times: Any
 
     _ordered: ClassVar[str] = "change_times"
-    _ends_with_test: ClassVar[bool] = True
+    _flat: ClassVar[bool] = True
 
     def __init__(self, levels: LevelSettings, change_times: Settings = ()) -> None:
         levels, count = _level_lists(levels)
@@ -90,6 +91,15 @@ class Step(AbstractProfile):
     def _last_needed(self) -> Any:
         earliest = span(self.change_times)[0]
         return earliest.max() if earliest.size else np.float64(0.0)
+
+    def _count(self) -> int:
+        return len(
+            next(iter(self.levels.values())) if isinstance(self.levels, dict) else self.levels
+        )
+
+    def _set_changes(self) -> list[Any]:
+        times = () if is_bare(self.change_times) else self.change_times
+        return [time for time in times if not is_free(time)]
 
 
 @pytree

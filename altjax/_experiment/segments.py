@@ -48,8 +48,8 @@ class AbstractProfile(abc.ABC):
     _ordered: ClassVar[str | None] = None
     """The field that holds rising times."""
 
-    _ends_with_test: ClassVar[bool] = False
-    """Whether those must lie within the test. A corner past its end still sets a slope."""
+    _flat: ClassVar[bool] = False
+    """Whether it only holds levels. It then changes within the test; a corner may lie past it."""
 
     _may_jump: ClassVar[bool] = True
     """Whether stress may jump from one segment to the next."""
@@ -67,6 +67,14 @@ class AbstractProfile(abc.ABC):
     def _last_needed(self) -> Any:
         """The time before which a test under this profile cannot end."""
         return np.float64(0.0)
+
+    def _count(self) -> int:
+        """The number of levels of a flat profile."""
+        return 1
+
+    def _set_changes(self) -> list[Any]:
+        """The change times of a flat profile that are not left free."""
+        return []
 
     def _at(self, time: Array) -> "Moment":
         return self._segments().at(time)

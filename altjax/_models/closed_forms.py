@@ -21,6 +21,7 @@ from altjax._models.relations import AbstractRelation
 from altjax._models.segment_hazards import NO_HAZARD, SLIVER, failing_between
 from altjax._numerics.quadrature import Rule
 from altjax._numerics.special import running_sum, shifted, value_and_slope
+from altjax._runtime.kernels import once
 
 
 class ClosedForms(Shortcuts):
@@ -134,12 +135,12 @@ def _step_scores(
     z_end = jnp.log(after)
     plain = -life._log_survival(params, z_end) < stop[1]
     hazards = jnp.where(plain, -life._log_survival(params, jnp.where(plain, z_end, -1.0)), stop[1])
-    hazards = jnp.where(jnp.isnan(z_end), jnp.nan, hazards)
+    hazards = once(jnp.where(jnp.isnan(z_end), jnp.nan, hazards))
 
     before = shifted(hazards)[:, None]
     weights = failing_between(hazards)[:, None] * rule.weights[None, :]
     targets = before - jnp.log1p(jnp.expm1(before - hazards[:, None]) * rule.nodes[None, :])
-    z = life._log_exposure(params, targets + NO_HAZARD)
+    z = once(life._log_exposure(params, targets + NO_HAZARD))
     by_z = value_and_slope(lambda z: life._log_hazard(params, z), z)[1]
     direct = jax.jacfwd(life._log_hazard)(params, z)
     per_exposure = jnp.exp(jnp.minimum(-z, 200.0))

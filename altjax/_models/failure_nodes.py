@@ -23,6 +23,7 @@ from altjax._models.segment_hazards import NO_HAZARD, segment_ends, with_sliver
 from altjax._numerics.quadrature import Rule, gauss, tanh_sinh
 from altjax._numerics.roots import bracketed_newton
 from altjax._numerics.special import shifted, value_and_slope
+from altjax._runtime.kernels import once
 from altjax._runtime.pytree import replace
 
 # Nodes thin out beyond so many factors of e in cumulative hazard from a segment's median failure.
@@ -116,6 +117,7 @@ def over_failures(
         # A segment without failures repeats the busiest, so that no NaN arises to spoil a gradient.
         busiest = profile.pick(rows, jnp.argmax(failing))
         rows = jax.tree.map(lambda own, other: jnp.where(live, own, other), rows, busiest)
+    rows = once(rows)
     smooth = profile.rates is None and Can.UNBOUNDED in model._shortcuts.can
     crowded = None if smooth else accuracy.clustered
     rule = gauss(accuracy.nodes) if crowded is None else gauss(crowded, True)
@@ -131,7 +133,7 @@ def over_failures(
         if probes:  # An end that is true, and not cut off, may be singular.
             logs = jnp.maximum(logs, jnp.where(own.low > 0, -jnp.inf, logs[1]))
         fractions, weights = _fractions(own, logs, steps)
-        times = start + length * fractions
+        times = once(start + length * fractions)
         if profile.rates is None:
             return length * weights, jax.vmap(lambda t: function(Moment(profile, t, index)))(times)
         gaps = jnp.diff(logs)[None, :]

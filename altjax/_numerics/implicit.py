@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._numerics.bfgs import Minimum, Objective
+from altjax._numerics.descent import Minimum, Objective
 from altjax._numerics.linalg import convex_inverse, product
 from altjax._numerics.newton import NewtonResult, curvature, damped_newton
 from altjax._runtime.sharding import varying
@@ -90,26 +90,30 @@ def smooth_minimum(
 
 
 def constrained_minimum(
-    objective: Objective, search: Callable[[Objective, Any], Minimum], hints: Any, like: Array
-) -> Minimum:
+    objective: Objective,
+    search: Callable[[Objective, Any], tuple[Minimum, Any]],
+    hints: Any,
+    like: Array,
+) -> tuple[Minimum, Any]:
     """The minimum that `search(objective, hints)` finds, with active bounds and constraints held.
 
     The value's derivative is that of the Lagrangian (the envelope theorem), so it is right on a
     ridge. The solution's comes from the least-norm solution of the linearised optimality system.
+    What else the search gives comes back as floats, with no derivative.
     """
     function, captured = opened(objective, varying(like))
 
     def lagrangian(x: Array, multipliers: Array, inputs: list[Any]) -> Array:
-        value, slack = function(x, inputs)
+        value, slack, _ = function(x, inputs)
         return value - jnp.sum(multipliers * slack)
 
     @jax.custom_jvp
-    def solve(inputs: list[Any], hints: Any) -> Minimum:
+    def solve(inputs: list[Any], hints: Any) -> tuple[Minimum, Any]:
         return _as_floats(search(lambda x: function(x, inputs), hints))
 
     @solve.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Minimum, Minimum]:
-        found = solve(*primals)
+    def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        found, rest = solve(*primals)
         inputs, ok, split = primals[0], found.status == Status.SUCCESS, len(found.x)
         point = gated(ok, jnp.concatenate([found.x, found.multipliers]))
         moving = ok & jnp.concatenate([found.inside > 0, found.multipliers > 0])
@@ -124,9 +128,10 @@ def constrained_minimum(
         system = jax.hessian(saddle)(point, gated(ok, inputs))
         system = jnp.where(moving[:, None] & moving[None, :], system, 0.0)
         move = jnp.where(moving, -_least_norm(system, jnp.where(moving, push, 0.0)), 0.0)
-        return found, jax.tree.map(jnp.zeros_like, found)._replace(
-            x=move[:split], multipliers=move[split:], value=jnp.where(ok, value, 0.0)
-        )
+        still, others = jax.tree.map(jnp.zeros_like, (found, rest))
+        value = jnp.where(ok, value, 0.0)
+        change = still._replace(x=move[:split], multipliers=move[split:], value=value)
+        return (found, rest), (change, others)
 
-    found = solve(captured, varying(hints))
-    return found._replace(inside=found.inside > 0, status=found.status.astype(jnp.int32))
+    found, rest = solve(captured, varying(hints))
+    return found._replace(inside=found.inside > 0, status=found.status.astype(jnp.int32)), rest

@@ -1,7 +1,7 @@
 """Small dense linear algebra, unrolled so that it fuses and batches without library calls."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 RANK_TOLERANCE = 1e-12
+# The relative error of a pivot at that tolerance, from some twenty roundings.
+_ROUNDING = 2e-3
 
 
 def product(matrix: Array, vector: Array) -> Array:
@@ -33,23 +35,41 @@ def _eliminate(
     return -matrix, pivots
 
 
+class _Sweep(NamedTuple):
+    """One variable's turn in an elimination. It is `kept` if its pivot exceeds `least`."""
+
+    column: Array
+    reciprocal: Array
+    kept: Array
+    least: Array
+
+
+def _semidefinite(matrix: Array) -> tuple[Array, list[_Sweep]]:
+    """An inverse that leaves out each variable that repeats earlier ones to within rounding.
+
+    The test does not depend on the variables' units.
+    """
+    spread, sweeps = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(matrix))), []
+
+    def reciprocal(k: int, column: Array) -> Array:
+        rounding = sum(jnp.abs(column[j]) * spread[j] for j in range(k))
+        least = RANK_TOLERANCE * (spread[k] + rounding) ** 2
+        kept = column[k] > least
+        sweeps.append(_Sweep(column, 1 / jnp.where(kept, column[k], jnp.inf), kept, least))
+        return sweeps[-1].reciprocal
+
+    return _eliminate(matrix, reciprocal)[0], sweeps
+
+
 @jax.custom_jvp
 def generalised_inverse(matrix: Array) -> tuple[Array, Array]:
     """An inverse and the log determinant of a positive semidefinite matrix.
 
-    A variable that repeats earlier ones to within rounding is left out: its row of the inverse is
-    zero, and the log determinant is -inf. The test does not depend on the variables' units.
+    A variable that repeats earlier ones has a row of zeros, and makes the log determinant -inf.
     """
-    spread = jnp.sqrt(jnp.diagonal(matrix))
-    kept = []
-
-    def reciprocal(k: int, column: Array) -> Array:
-        rounding = (spread[k] + sum(jnp.abs(column[j]) * spread[j] for j in range(k))) ** 2
-        kept.append(column[k] > RANK_TOLERANCE * rounding)
-        return jnp.where(kept[k], 1 / column[k], 0.0)
-
-    inverse, pivots = _eliminate(matrix, reciprocal)
-    return inverse, jnp.sum(jnp.log(jnp.where(jnp.stack(kept), jnp.stack(pivots), 0.0)))
+    inverse, sweeps = _semidefinite(matrix)
+    pivots = [jnp.where(sweep.kept, sweep.column[k], 0.0) for k, sweep in enumerate(sweeps)]
+    return inverse, jnp.sum(jnp.log(jnp.stack(pivots)))
 
 
 @generalised_inverse.defjvp
@@ -58,6 +78,52 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     half = jnp.sum(inverse[:, :, None] * tangents[0][None, :, :], axis=1)
     change = -jnp.sum(half[:, :, None] * inverse[None, :, :], axis=1)
     return (inverse, log_determinant), (change, jnp.sum(inverse * tangents[0]))
+
+
+def rank_is_clear(matrix: Array) -> Array:
+    """Whether the matrix would have the same rank however it was rounded."""
+    sweeps = enumerate(_semidefinite(jax.lax.stop_gradient(matrix))[1])
+    gaps = jnp.stack([abs(s.column[k] - s.least) < _ROUNDING * s.least for k, s in sweeps])
+    return ~jnp.any(gaps)
+
+
+def solved(matrix: Array, rights: Array) -> tuple[Array, Array, Array]:
+    """The sum of c' matrix^-1 c over rows c; how far each c is from the range; matrix^-1 c."""
+    total, missed = jnp.zeros(()), []
+    sweeps = _semidefinite(matrix)[1]
+    for (column, reciprocal, kept, _), at in zip(
+        sweeps, np.eye(len(matrix), dtype=bool), strict=True
+    ):
+        own = rights[:, at.argmax(), None]
+        total += jnp.sum(own**2) * reciprocal
+        missed.append(jnp.where(kept, 0.0, own))
+        edge = jnp.where(at, -1.0, column) * reciprocal
+        rights = jnp.where(at[None, :], 0.0, rights) - own * edge[None, :]
+    sizes = jax.lax.stop_gradient(total / len(rights) * jnp.diagonal(matrix)) + 1e-300
+    return total, jnp.hstack(missed) * jax.lax.rsqrt(sizes)[None, :], rights
+
+
+def _within(missed: Array) -> Array:
+    return jnp.all(jnp.abs(missed) <= 1e-9).astype(float)
+
+
+@jax.custom_jvp
+def inverse_form(matrix: Array, rights: Array) -> tuple[Array, Array]:
+    """The sum of c' matrix^-1 c over rows c; and 1 if they all lie in the matrix's range, else 0.
+
+    No inverse is formed, so the sum keeps its digits however near singular the matrix is in other
+    directions.
+    """
+    total, missed, _ = solved(matrix, rights)
+    return total, _within(missed)
+
+
+@inverse_form.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    total, missed, solutions = solved(*primals)
+    outer = jnp.sum(solutions[:, :, None] * solutions[:, None, :], axis=0)
+    change = 2 * jnp.sum(solutions * tangents[1]) - jnp.sum(outer * tangents[0])
+    return (total, _within(missed)), (change, jnp.zeros_like(total))
 
 
 def convex_inverse(matrix: Array) -> tuple[Array, Array]:

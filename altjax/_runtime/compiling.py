@@ -32,9 +32,13 @@ MOST_PROGRAMS = 128
 
 
 def compiler_options(platform: str) -> dict[str, Any]:
-    """The older CPU emitters compile small programs in half the time. Later releases lack them."""
-    older = platform == "cpu" and jax.__version_info__ < (0, 11)
-    return {"xla_cpu_use_fusion_emitters": False} if older else {}
+    """The older CPU emitters compile small programs in half the time. Later releases lack them.
+
+    Those releases also keep the barriers of `kernels.once`, which this one must be told to.
+    """
+    if platform != "cpu" or jax.__version_info__ >= (0, 11):
+        return {}
+    return {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 def is_transformed() -> bool:

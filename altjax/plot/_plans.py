@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -15,8 +14,10 @@ from altjax._design.evaluate import assess
 from altjax._design.failures_and_durations import used_steps
 from altjax._design.goal import Models, PlanningValues, Previous
 from altjax._design.optimize import optimize
-from altjax._design.search.coordinates import Space, Template
-from altjax._design.search.solver import Problem
+from altjax._design.search.blocks import from_cube
+from altjax._design.search.coordinates import Space
+from altjax._design.search.problem import Problem
+from altjax._design.search.template import Template
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
 from altjax._models.plan_checks import plan_checks, review_plan
@@ -104,7 +105,7 @@ def criterion(
     best = optimize(*given, fixed=fixed, previous=previous, n=n, starts=starts, throw=throw)
     problem, goal = best._problem, best._problem.goal
     blocks = Space(template, goal.model, goal.centre()).blocks
-    freedom = sum(size - (kind != "bounded") for kind, size in blocks)
+    freedom = sum(block.freedom for block in blocks)
     if freedom not in (1, 2) or goal.worst_case:
         raise InputError(
             f"The picture needs one or two free variables, not {freedom}, and no WorstCase. "
@@ -112,7 +113,8 @@ def criterion(
         )
     side = np.linspace(0.002, 0.998, 201 if freedom == 1 else 61)
     grid = np.stack(np.meshgrid(*[side] * freedom, indexing="ij"), axis=-1)
-    plans, values = sweep(Partial(_value_at, problem), grid.reshape(-1, freedom))
+    points = np.hstack(from_cube(blocks, grid.reshape(-1, freedom)))
+    plans, values = sweep(Partial(_value_at, problem), points)
     columns = _independent(flat_columns(plans, (len(values),)), freedom)
     places = [column.reshape(grid.shape[:-1]) for column in columns.values()]
     optimum = [flat_columns(best.plan, ())[name][0] for name in columns]
@@ -142,14 +144,7 @@ def criterion(
 @compiled
 def _value_at(problem: Problem, point: Array) -> tuple[Plan, Array]:
     goal = problem.goal
-    space, entries, x = Space(problem.template, goal.model, goal.centre()), iter(point), []
-    for kind, size in space.blocks:
-        left = jnp.float64(1.0)
-        for _ in range(size - 1):
-            x.append(left * next(entries))
-            left -= x[-1]
-        x.append(next(entries) if kind == "bounded" else left)
-    plan = space.plan(jnp.stack(x))[0]
+    plan = Space(problem.template, goal.model, goal.centre()).plan(point)[0]
     return plan, assess(goal, plan)[0]
 
 

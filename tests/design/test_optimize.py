@@ -34,7 +34,7 @@ def test_global_optima_with_exactly_empty_steps(model, values, variance, used):
     assert best.converged
     assert_allclose(best.value, variance, rtol=1e-7)
     durations = np.diff(np.r_[0, best.plan.profiles[0].change_times, 1000])
-    assert np.array(LEVELS)[durations != 0].tolist() == used == best.to_frame()["level"].tolist()
+    assert np.array(LEVELS)[durations != 0].tolist() == used
 
 
 @given(

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from altjax._numerics import linalg
-from altjax._numerics.bfgs import Box, local_minimum, unsolved
+from altjax._numerics.bfgs import Box
+from altjax._numerics.descent import Outputs
+from altjax._numerics.multistart import Effort, Screen, Terrain, global_minimum
 from altjax._numerics.newton import damped_newton
 from altjax._numerics.quadrature import exponential_rule, tanh_sinh
 from altjax._numerics.roots import bracketed_newton, differentiable_root
@@ -95,9 +97,13 @@ def test_newton_tells_a_minimum_from_a_slope_that_flattens():
     ids=["valley", "bound", "constraint", "kink"],
 )
 def test_box_minimiser(objective, constraints, expected):
-    start = jnp.array([0.9, 0.1])
-    found = local_minimum(
-        objective, start, Box(np.zeros(2), np.ones(2)), unsolved(start, constraints)
+    start, box = np.array([[0.9, 0.1]]), Box(np.zeros(2), np.ones(2))
+    found, _ = global_minimum(
+        lambda x: Outputs(*objective(x), jnp.zeros(())),
+        Screen(jnp.asarray(start), jnp.zeros(1), jnp.zeros(())),
+        constraints,
+        Terrain(start, np.zeros((1, 1), int), box, False, lambda x: jnp.zeros((0, 2)), start),
+        Effort(pits=1, margin=np.inf, patience=0, most=1, lanes=1),
     )
     assert found.status == Status.SUCCESS
     assert_allclose(found.x, expected, rtol=1e-6)

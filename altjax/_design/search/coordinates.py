@@ -1,32 +1,49 @@
-"""The map from a box of coordinates to the plans of a template. Bounds are reached exactly."""
+"""The map from a box of coordinates to the plans of a template. Bounds are reached exactly.
+
+Times are measured in lives, so that the search sees those that matter however long the test is.
+A criterion has a kink where a change of stress meets an inspection. So the one's range is cut at
+the other into pieces, each smooth and with bounds of its own.
+"""
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.free import Setting, frees, is_bare, is_free, number, span
+from altjax._design.search.blocks import Block, Blocks
+from altjax._experiment.free import frees, is_bare, is_free, span
 from altjax._experiment.plan import Plan
+from altjax._experiment.segments import held
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
-from altjax._models.quantiles import median_life
+from altjax._models.quantiles import time_at
 from altjax._numerics.special import running_sum
 from altjax._runtime import limits
-from altjax._runtime.pytree import assign, pytree, replace
+from altjax._runtime.pytree import replace
 from altjax._runtime.status import Check, InputError
-from altjax._runtime.user_functions import UserFunction
 
-Blocks = tuple[tuple[str, int], ...]
-"""The coordinates in order: ("bounded", 1), ("shares", groups) or ("steps", levels)."""
+# A search stays this far inside a piece, so that a derivative at its edge is the piece's own.
+_HAIR = 1e-13
+# A search awaits all but exp(-this) of the units at most: a test of all has no smooth duration.
+_LAST_HAZARD = 16.0
+# Time is resolved finely within about a life over this of either end of its range.
+_RESOLUTION = 4.0
+# Where no life is known, as along a slope, it is so within this part of the range from its end.
+_LATE = 100.0
+_LEAST_EXPOSURE = 1e-4
+_MEDIAN = np.log(2)
 
 
 class AbstractTemplate(abc.ABC):
     """A template that is more than a plan with free numbers."""
+
+    _keeps_groups: ClassVar[bool] = False
+    """Whether each group that has a share must get a whole unit."""
 
     @abc.abstractmethod
     def _outline(self, model: AbstractModel, params: Values, cursor: "Cursor") -> Plan:
@@ -41,114 +58,89 @@ class AbstractTemplate(abc.ABC):
             yield from free._checks()
 
 
-@pytree
-class Design(AbstractTemplate):
-    """A template whose numbers are tied: `build(**variables)` returns a plan.
+def between(low: Any, high: Any, x: Array, early: Any = None, late: Any = 0.0) -> Array:
+    """From `low` at 0 to `high` at 1, evenly in log(1 + early f) - log(1 + late (1 - f)).
 
-    Each variable is a `Free(low, high)` or a plain number. The plan that `build` returns may hold
-    further `Free` numbers.
+    Here f is the fraction of the way. Without `early` that is geometric, if `low` is positive.
     """
-
-    _build: UserFunction
-    variables: dict[str, Any]
-
-    def __init__(self, build: Callable[..., Plan], /, **variables: Setting) -> None:
-        if not callable(build):
-            raise InputError("Design needs a function that builds a plan from its variables.")
-        numbers = {name: number(value, name) for name, value in variables.items()}
-        assign(self, _build=UserFunction(build), variables=numbers)
-
-    @property
-    def build(self) -> Callable[..., Plan]:
-        """The function that was given."""
-        return self._build.function
-
-    def _outline(self, model: AbstractModel, params: Values, cursor: "Cursor") -> Plan:
-        return self._build.through(_built, model, cursor.filled(self.variables))
-
-
-def _built(build: Callable[..., Plan], model: AbstractModel, variables: dict[str, Any]) -> Plan:
-    plan = build(**variables)
-    if not isinstance(plan, Plan):
-        raise InputError(f"A Design's function must return a Plan, not {type(plan).__name__}.")
-    # Only here are the levels that the function states itself still concrete.
-    for levels in plan._levels():
-        model._review(levels)
-    return plan
-
-
-Template: TypeAlias = Plan | AbstractTemplate
-
-
-def require_template(template: Any) -> None:
-    if not isinstance(template, Plan | AbstractTemplate):
-        raise InputError(f"A template is a Plan or a Design, not {type(template).__name__}.")
-
-
-def between(low: Any, high: Any, x: Array) -> Array:
-    """From `low` at 0 to `high` at 1; geometrically if they are positive and far apart."""
-    ratio = jnp.where(low > 0, high / jnp.where(low > 0, low, 1.0), 1.0)
-    bend = jax.lax.stop_gradient(jnp.clip(jnp.log(jnp.maximum(ratio, 1.0)), 1e-3, 25.0))
-    share = jnp.expm1(bend * x) / jnp.expm1(bend)
+    if early is None:
+        early = jnp.where(low > 0, (high - low) / jnp.where(low > 0, low, 1.0), 0.0)
+    early, late = 1e-3 + _least(early, 1e10), _least(late, 1e10)
+    rise = jnp.expm1(x * (jnp.log1p(early) + jnp.log1p(late)))
+    share = rise / (early + (1 + rise) * late / (1 + late))
     share += jax.lax.stop_gradient(jnp.where(x == 1, 1 - share, 0.0))
     value = low * (1 - share) + high * share
     return value + jax.lax.stop_gradient(jnp.clip(value, low, high) - value)
 
 
-def _greatest(values: Any) -> Array:
+def _greatest(first: Any, *others: Any) -> Any:
     """The maximum, whose derivative at a tie is the first one's and not an average."""
-    values = jnp.asarray(values, jnp.float64)
-    return values[jnp.argmax(values)]
+    for other in others:
+        first = jnp.where(other > first, other, first)
+    return first
+
+
+def _least(first: Any, other: Any) -> Array:
+    return jnp.where(other < first, other, first)
+
+
+def _hazard(fraction: Any) -> Array:
+    return -jnp.log1p(-_least(fraction, -np.expm1(-_LAST_HAZARD)))
 
 
 class Cursor:
-    """Hands out coordinates in order; without any, central ones. It notes their layout."""
+    """Hands out coordinates in order; without any, central ones. It notes their layout.
 
-    def __init__(self, space: "Space", x: Array | None) -> None:
-        self.space, self.x, self.used = space, x, 0
-        self.blocks: list[tuple[str, int]] = []
+    Unless `exact`, the plan stays just short of the places where a criterion is not smooth.
+    """
+
+    def __init__(self, space: "Space", x: Array | None, exact: Any) -> None:
+        self.space, self.x, self.exact, self.used = space, x, exact, 0
+        self.blocks: list[Block] = []
         self.gauge: Any = 0.0
+        self.stops_short = False
 
-    def _next(self, kind: str, size: int) -> Array:
-        self.blocks.append((kind, size))
-        self.used += size
+    def _next(self, block: Block) -> Array:
+        self.blocks.append(block)
+        self.used += block.size
         limits.enforce(self.used, limits.FREE_VARIABLES, "free variables", "Tie them in a Design.")
         if self.x is None:
-            return jnp.full(size, 0.5 if kind == "bounded" else 1 / size)
-        return self.x[self.used - size : self.used]
+            return jnp.asarray(block.centre())
+        return self.x[self.used - block.size : self.used]
 
     def between(self, low: Any, high: Any) -> Array:
-        return between(low, high, self._next("bounded", 1)[0])
+        return between(low, high, self._next(Block("bounded"))[0])
 
-    def _weights(self, kind: str, size: int) -> Array:
+    def _weights(self, block: Block) -> Array:
         """Numbers of which only the ratios matter; `gauge` is least when they sum to one.
 
         Unlike nested fractions, ratios have no corner at which a better plan is hidden.
         """
-        weights = self._next(kind, size)
+        weights = self._next(block)
         self.gauge += (jnp.sum(weights) - 1) ** 2 / 2
         return weights
 
     def shares(self, size: int) -> Array:
         if size == 1:
             return jnp.ones(1)
-        weights = self._weights("shares", size)
+        weights = self._weights(Block("shares", size))
         return weights / jnp.sum(weights)
 
-    def change_times(self, levels: Any, end: Any) -> Array:
-        """Rising times up to `end`, if there is one.
+    def _lives(self, levels: Any, varied: bool, hazard: Any = _MEDIAN) -> Array:
+        return self.space.lives(None if varied else len(self.blocks), levels, hazard)
 
-        Steps are measured in median lives where those are shorter than the test, so the search
-        sees the change times that matter however late the test ends.
-        """
+    def change_times(self, levels: Any, end: Any, varied: bool, hazard: Any = _MEDIAN) -> Array:
+        """Rising times up to `end`, if there is one. `varied` levels depend on the coordinates."""
         size = len(jax.tree.leaves(levels)[0])
         if size == 1:
             return jnp.zeros(0)
-        lives = self.space.median_lives(len(self.blocks), levels)[:-1]
-        weights = self._weights("steps", size)
+        lives = self._lives(levels, varied, hazard)[:-1]
+        weights = self._weights(Block("steps", size))
         if end is None:
-            return running_sum(weights[:-1] * lives) / (weights[-1] + 1e-12)
-        units = jax.lax.stop_gradient(jnp.minimum(lives / end, 1.0))
+            # The weights share out the way to `hazard`, and only a tiny last one leads far past it.
+            stretch = 0.9 / jnp.sum(weights) + 0.1 / (weights[-1] + 1e-12)
+            return running_sum(weights[:-1] * lives) * stretch
+        units = (1 + _least(end / lives, 1e30) ** 4) ** -0.25
         passed = running_sum(weights[:-1] * units)
         return end * (passed / (passed[-1] + weights[-1]))
 
@@ -160,26 +152,46 @@ class Cursor:
             return {name: self.filled(tree[name]) for name in sorted(tree)}
         return jnp.stack(list(map(self.filled, tree))) if isinstance(tree, tuple) else tree
 
-    def rising(self, times: Any, latest: Any = None, last_from: Any = 0.0) -> Any:
+    def _rising(
+        self, kind: Any, times: Any, speeds: Any, edges: Any, latest: Any, last_from: Any = 0.0
+    ) -> Array:
         """Times in order, each within its bounds, after the one before and before those to come.
 
-        None is after `latest`, and the last is not before `last_from`.
+        None is after `latest`, and the last is not before `last_from`. `speeds` has, for each time,
+        the reciprocals of the lives before and after it. `edges` are those of the pieces.
         """
-        if not isinstance(times, tuple):
-            return times
         if latest is None and any(map(is_bare, times)):
             raise InputError("Without an end time, one free change time needs Free(low, high).")
         lows, highs = span(times, (0.0, 1e300))
-        highs = jnp.asarray(highs) if latest is None else jnp.minimum(highs, latest)
-        chosen = [jnp.float64(0.0)]
+        ceilings = [highs[-1] if latest is None else _least(highs[-1], latest)]
+        for high in highs[-2::-1]:
+            ceilings.insert(0, _least(high, ceilings[0]))
+        block = Block(kind, len(frees(times)), 1 if edges is None else len(edges) - 1)
+        places, chosen = iter(self._next(block)), [jnp.float64(0.0)]
         for index, time in enumerate(times):
             if is_free(time):
-                earliest = _greatest(
-                    [lows[index], chosen[-1], last_from * (index == len(times) - 1)]
-                )
-                time = self.between(earliest, -_greatest(-highs[index:]))
+                x, high = next(places), ceilings[index]
+                low = _greatest(lows[index], chosen[-1], last_from * (index == len(times) - 1))
+                if block.pieces > 1:
+                    x, low, high = self._in_piece(x, edges, low, high)
+                bends: Any = None, _LATE
+                if speeds is not None:
+                    before, after = speeds[index]
+                    if kind == "changes" and block.pieces > 1:
+                        # If few have failed by an inspection, doubling their exposure matters.
+                        after /= jnp.clip(high * before, _LEAST_EXPOSURE, 1.0)
+                    bends = [_RESOLUTION * (high - low) * speed for speed in (before, after)]
+                time = between(low, high, x, *bends)
             chosen.append(time)
         return jnp.stack(chosen[1:])
+
+    def _in_piece(self, x: Array, edges: Array, low: Any, high: Any) -> tuple[Array, Array, Array]:
+        """The place within the piece that `x` names, and the part of that piece in the bounds."""
+        piece = jax.lax.stop_gradient(jnp.floor(x / 2 + 0.25))
+        chosen, hair = np.arange(len(edges) - 1) == piece, jnp.where(self.exact, 0.0, _HAIR)
+        first, last = (jnp.sum(jnp.where(chosen, side, 0.0)) for side in (edges[:-1], edges[1:]))
+        low = _least(_greatest(low, first * (1 + hair)), high)
+        return x - 2 * piece, low, _greatest(_least(last * (1 - hair), high), low)
 
     def allocation(self, shares: Any, groups: int) -> Any:
         """Shares that sum to one, each within its bounds."""
@@ -202,75 +214,112 @@ class Cursor:
         chosen[free[-1]] = jnp.maximum(left, 0.0)
         return jnp.stack(chosen)
 
-    def _unordered(self, part: Any) -> Any:
-        """A profile or a censoring scheme with its numbers chosen, but for its rising times."""
-        names = [field.name for field in dataclasses.fields(part) if field.name != part._ordered]
-        return replace(part, **{name: self.filled(getattr(part, name)) for name in names})
+    def _unordered(self, profile: Any) -> Any:
+        """A profile with its numbers chosen, but for its rising times."""
+        names = [f.name for f in dataclasses.fields(profile) if f.name != profile._ordered]
+        return replace(profile, **{name: self.filled(getattr(profile, name)) for name in names})
 
-    def _profile(self, profile: Any, end: Any) -> Any:
-        profile = self._unordered(profile)
-        if profile._ordered is None:
+    def _profile(self, profile: Any, scheme: Any, varied: bool) -> Any:
+        if profile._ordered is None or not frees(times := getattr(profile, profile._ordered)):
             return profile
-        if is_bare(times := getattr(profile, profile._ordered)):
-            times = self.change_times(profile.levels, end)
+        end, looks = scheme._end(), scheme._inspections()
+        if not profile._flat:
+            times = self._rising("times", times, None, None, None)
+        elif is_bare(times) and (looks is None or profile._count() == 1):
+            hazard = _MEDIAN if end is not None else jnp.minimum(scheme._stop()[1], 2.0)
+            times = self.change_times(profile.levels, end, varied, hazard)
         else:
-            times = self.rising(times, end if profile._ends_with_test else None)
+            times = (times,) * (profile._count() - 1) if is_bare(times) else times
+            speeds = 1 / self._lives(profile.levels, varied)
+            edges = None if looks is None else jnp.append(0.0, looks)
+            pairs = jnp.stack([speeds[:-1], speeds[1:]], axis=1)
+            times = self._rising("changes", times, pairs, edges, end)
         return replace(profile, **{profile._ordered: times})
 
-    def _scheme(self, scheme: Any, profiles: Any) -> Any:
+    def _inspections(self, times: Any, profiles: Any, needed: Any, varied: bool) -> Array:
+        if not all(profile._flat for profile in profiles):
+            return self._rising("times", times, None, None, None, needed)
+        levels = jax.tree.map(lambda *own: jnp.hstack(own), *(p._levels() for p in profiles))
+        stepped = any(profile._count() > 1 for profile in profiles)
+        speeds = jnp.sum(1 / self._lives(levels, varied)) * np.array([1.0, stepped])
+        known = [time for profile in profiles for time in profile._set_changes()]
+        edges = jnp.sort(jnp.array([0.0, *known, 1e300])) if known else None
+        return self._rising("times", times, [speeds] * len(times), edges, None, needed)
+
+    def _fraction(self, free: Any) -> Array:
+        """Measured by its cumulative hazard, in which a test's duration is smooth."""
+        x, low, high = self._next(Block("bounded"))[0], _hazard(free.low), _hazard(free.high)
+        value = -jnp.expm1(-between(low, high, x, (high - low) / (low + 0.02)))
+        self.stops_short = True
+        bound = jnp.where(x == 0, free.low, jnp.where((x == 1) & self.exact, free.high, value))
+        return value + jax.lax.stop_gradient(jnp.clip(bound, free.low, free.high) - value)
+
+    def _scheme(self, scheme: Any, profiles: Any, varied: bool) -> Any:
         """A free end may not come before the change times can."""
         if not frees(scheme):
             return scheme
-        needed = _greatest([profile._last_needed() for profile in profiles])
+        needed = _greatest(*(profile._last_needed() for profile in profiles))
         if scheme._ordered is not None:
-            return replace(scheme, times=self.rising(scheme.times, last_from=needed))
+            return replace(scheme, times=self._inspections(scheme.times, profiles, needed, varied))
         if is_free(end := scheme._end()):
-            return replace(scheme, time=self.between(_greatest([end.low, needed]), end.high))
-        return self._unordered(scheme)
+            return replace(scheme, time=self.between(_greatest(end.low, needed), end.high))
+        return scheme._counting(self._fraction(scheme._counted()))
 
     def plan(self, template: Plan) -> Plan:
-        profiles, censoring = template.profiles, template.censoring
+        profiles, censoring = tuple(map(self._unordered, template.profiles)), template.censoring
+        varied = self.used > 0
         if isinstance(censoring, tuple):
             pairs = zip(censoring, profiles, strict=True)
-            censoring = tuple(self._scheme(scheme, [profile]) for scheme, profile in pairs)
+            censoring = tuple(self._scheme(scheme, [profile], varied) for scheme, profile in pairs)
         else:
-            censoring = self._scheme(censoring, profiles)
-        plan = replace(template, censoring=censoring)
+            censoring = self._scheme(censoring, profiles, varied)
+        plan, varied = (
+            replace(template, profiles=profiles, censoring=censoring),
+            varied or self.stops_short,
+        )
         return replace(
             plan,
-            profiles=tuple(
-                self._profile(profile, scheme._end()) for profile, scheme in plan._groups()
-            ),
+            profiles=tuple(self._profile(*group, varied) for group in plan._groups()),
             allocation=self.allocation(template.allocation, len(profiles)),
         )
 
 
 class Space:
-    """The plans of a template, by coordinates."""
+    """The plans of a template, by coordinates.
+
+    `stops_short` says that an exact plan can differ by a jump from the one that a search sees.
+    """
 
     def __init__(self, template: Any, model: AbstractModel, params: Values) -> None:
         self._template, self._model, self._params = template, model, params
-        self._lives: dict[int, Array] = {}
-        self.centre, cursor = self._walk(None)
+        self._lives: dict[int | None, Array] = {}
+        self.centre, cursor = self._walk(None, True)
         self.blocks: Blocks = tuple(cursor.blocks)
-        self.size = cursor.used
+        self.size, self.stops_short = cursor.used, cursor.stops_short
 
-    def _walk(self, x: Array | None) -> tuple[Plan, Cursor]:
-        cursor, plan = Cursor(self, x), self._template
+    def _walk(self, x: Array | None, exact: Any) -> tuple[Plan, Cursor]:
+        cursor, plan = Cursor(self, x, exact), self._template
         if isinstance(plan, AbstractTemplate):
             plan = plan._outline(self._model, self._params, cursor)
         return cursor.plan(plan), cursor
 
-    def median_lives(self, block: int, levels: Any) -> Array:
-        """At the levels of the central plan. They only scale coordinates, so need no derivative."""
-        if block not in self._lives:
-            lives = jax.vmap(median_life, (None, None, 0))(
-                *jax.lax.stop_gradient((self._model, self._params, levels))
-            )
-            self._lives[block] = jax.lax.stop_gradient(lives)
-        return self._lives[block]
+    def lives(self, block: int | None, levels: Any, hazard: Any) -> Array:
+        """The time to a cumulative hazard at each level; found once, for a `block` with set levels.
 
-    def plan(self, x: Array) -> tuple[Plan, Any]:
+        Lives only scale coordinates, so they need a derivative in nothing but those.
+        """
+        if block in self._lives:
+            return self._lives[block]
+        model, params = jax.lax.stop_gradient((self._model, self._params))
+        found = jax.vmap(lambda level: time_at(model, params, jnp.asarray(hazard), held(level)))(
+            levels
+        )
+        found = jnp.where(found < 1e100, _greatest(found, 1e-100), 1e100)
+        if block is not None:
+            found = self._lives[block] = jax.lax.stop_gradient(found)
+        return found
+
+    def plan(self, x: Array, exact: Any = True) -> tuple[Plan, Any]:
         """The plan at a point, and a penalty that is zero at one point of each plan."""
-        plan, cursor = self._walk(x)
+        plan, cursor = self._walk(x, exact)
         return plan, cursor.gauge

@@ -1,98 +1,32 @@
 """The compiled search for the best plan of a template."""
 
-import abc
-from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._design.constraints import AbstractConstraint
 from altjax._design.goal import Goal
-from altjax._design.search.candidates import screening
+from altjax._design.search.aims import AbstractAim, LeastLoss
+from altjax._design.search.blocks import Block
+from altjax._design.search.candidates import strategy
 from altjax._design.search.coordinates import Space
+from altjax._design.search.locating import located
+from altjax._design.search.problem import Problem
+from altjax._design.search.screening import screen_points
+from altjax._design.search.too_few_levels import lined_up
 from altjax._experiment.plan import Plan
 from altjax._models.capabilities import Can
 from altjax._models.failure_nodes import ACCURATE, BRISK, ROUGH, Accuracy
-from altjax._numerics.bfgs import FEASIBLE, Box, Minimum, Objective
+from altjax._numerics.bfgs import Box
+from altjax._numerics.descent import FEASIBLE, Minimum, Objective, Outputs
 from altjax._numerics.implicit import constrained_minimum
-from altjax._numerics.multistart import global_minimum
+from altjax._numerics.multistart import Effort, Screen, Tally, Terrain, global_minimum
 from altjax._runtime.compiling import compiled
-from altjax._runtime.pytree import pytree, replace, static
-from altjax._runtime.status import Check, Status, first_status, gated, holds, nan_unless
-from altjax._runtime.user_functions import UserFunction
-
-
-class AbstractAim(abc.ABC):
-    """What is minimised, given a plan's losses. It may have one variable of its own."""
-
-    variable: ClassVar[tuple[float, float] | None] = None
-    """That variable's bounds."""
-
-    @abc.abstractmethod
-    def __call__(self, goal: Goal, losses: Array, plan: Plan, variable: Any) -> tuple[Array, Array]:
-        """The objective, and slacks that must not be negative."""
-
-    def start(self, goal: Goal, losses: Array) -> Array:
-        return jnp.float64(0.0)
-
-    def is_logarithmic(self, goal: Goal) -> bool:
-        return True
-
-
-@pytree
-class LeastLoss(AbstractAim):
-    def __call__(self, goal: Goal, losses: Array, plan: Plan, variable: Any) -> tuple[Array, Array]:
-        return goal.average(losses), jnp.zeros(0)
-
-    def is_logarithmic(self, goal: Goal) -> bool:
-        return goal.criterion._logarithmic
-
-
-@pytree
-class Minimax(AbstractAim):
-    """The least ceiling over every draw's gap to its own best loss."""
-
-    best: Array
-
-    variable: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
-
-    def gaps(self, goal: Goal, losses: Array) -> Array:
-        return goal.log_losses(losses) - goal.log_losses(self.best)
-
-    def __call__(self, goal: Goal, losses: Array, plan: Plan, variable: Any) -> tuple[Array, Array]:
-        return variable, variable - self.gaps(goal, losses)
-
-    def start(self, goal: Goal, losses: Array) -> Array:
-        return jnp.max(self.gaps(goal, losses))
-
-
-@pytree
-class Problem:
-    goal: Goal
-    template: Any
-    constraints: tuple[AbstractConstraint, ...]
-    optimizer: UserFunction | None = None
-    starts: int | None = static(default=None)
-
-    def checks(self, space: Space) -> Iterator[Check]:
-        yield from self.template._checks()
-        for constraint in self.constraints:
-            yield from constraint._checks()
-        # A Design may build plans that are valid only in part of its box.
-        yield from self.goal.checks(space.centre if isinstance(self.template, Plan) else None)
-
-    def slacks(self, plan: Plan) -> list[Array]:
-        """Each constraint's slacks: under every draw for a worst case, else on average."""
-        goal, found = self.goal, []
-        for constraint in self.constraints:
-            slack = goal.over_draws(lambda *draw, own=constraint: own._slack(*draw, plan))
-            if goal.weights is not None and not goal.worst_case:
-                slack = goal.weights @ slack / jnp.sum(goal.weights)
-            found.append(slack.ravel())
-        return found
+from altjax._runtime.pytree import replace, take
+from altjax._runtime.status import Status, first_status, gated, holds, nan_unless
 
 
 class Solution(NamedTuple):
@@ -103,6 +37,66 @@ class Solution(NamedTuple):
     variable: Array
     unmet: Array
     status: Array
+    tally: Tally
+
+
+class _Assessment(NamedTuple):
+    """Of the plan at a point. `doubt` is minus its log determinant, which settles ties."""
+
+    value: Array
+    gauge: Array
+    slacks: list[Array]
+    doubt: Array
+    variable: Array
+    status: Array
+
+
+def _assessor(problem: Problem, aim: AbstractAim, space: Space) -> Callable[..., _Assessment]:
+    goal = problem.goal
+    judge = goal.judge(doubts=goal.criterion._admits_singular)
+
+    def assess(x: Array, accuracy: Accuracy, fresh: bool, exact: Any = False) -> _Assessment:
+        """If `fresh`, the aim's variable is set to suit the plan."""
+        plan, gauge = space.plan(x[: space.size], exact)
+        losses, status, doubts = judge(plan, accuracy)
+        if not isinstance(problem.template, Plan):
+            status = jnp.where(holds(plan._checks()), status, jnp.int32(Status.INVALID_INPUT))
+            losses = jnp.where(status == Status.SUCCESS, losses, jnp.nan)
+        variable = aim.start(goal, losses) if fresh or aim.variable is None else x[-1]
+        value, own = aim(goal, losses, plan, variable)
+        slacks = [*problem.slacks(plan), own]
+        return _Assessment(value, gauge, slacks, jnp.mean(doubts), variable, status)
+
+    return assess
+
+
+def _several(plan: Plan) -> bool:
+    """Whether a plan has more than one stress."""
+    return isinstance(levels := plan._levels()[0], dict) and len(levels) > 1
+
+
+def _strategy(problem: Problem, aim: AbstractAim, space: Space) -> tuple[Terrain, Effort]:
+    goal, centre = problem.goal, space.centre
+    looks = [
+        len(times)
+        for profile, scheme in centre._groups()
+        if (times := scheme._inspections()) is not None and not profile._segments().is_constant
+    ]
+    blocks = space.blocks + (Block("own"),) * (aim.variable is not None)
+    constrained = bool(problem.constraints) or not isinstance(aim, LeastLoss)
+    terrain, effort = strategy(blocks, constrained, max(looks, default=0))
+    if aim.variable is not None:
+        ends = zip(terrain.box, aim.variable, strict=True)
+        terrain = terrain._replace(box=Box(*(np.append(side[:-1], own) for side, own in ends)))
+    if problem.starts is not None:
+        patience = effort.patience * (problem.starts >= effort.pits)
+        effort = effort._replace(
+            pits=problem.starts, margin=np.inf, patience=patience, least=problem.starts
+        )
+    # Many draws fill the vector units by themselves.
+    lanes = max(1, min(effort.lanes, 64 // (1 if goal.weights is None else len(goal.weights))))
+    tilted = goal.criterion._admits_singular and _several(centre)
+    return terrain, effort._replace(lanes=lanes, tilted=tilted)
 
 
 def _typical_size(values: Array) -> Array:
@@ -111,87 +105,139 @@ def _typical_size(values: Array) -> Array:
     return jnp.nan_to_num(jnp.nanquantile(sizes, 0.25, axis=0), nan=1.0)
 
 
+def _unmet(slacks: list[Array]) -> Array:
+    return jnp.stack([jnp.any(slack < -FEASIBLE) for slack in slacks])
+
+
 @compiled
 def search(problem: Problem, aim: AbstractAim) -> Solution:
     goal = problem.goal
     space = Space(problem.template, goal.model, goal.centre())
     goal.review(space.centre)
-    valid = holds(problem.checks(space))
-    tied = not isinstance(problem.template, Plan)
-    judge = goal.judge()
+    if not space.size or (lined := lined_up(problem, space.centre)) is None:
+        return _search(problem, aim, space)
+    found = _search(lined, aim, space)
+    astray = (found.status == Status.INFEASIBLE) & found.unmet[-2]
+    status = jnp.where(astray, jnp.int32(Status.NOT_IDENTIFIABLE), found.status)
+    return found._replace(status=status, unmet=jnp.delete(found.unmet, -2))
 
-    def assess(x: Array, accuracy: Accuracy, fresh: bool) -> tuple[Any, ...]:
-        plan, gauge = space.plan(x[: space.size])
-        losses, status = judge(plan, accuracy)
-        if tied:
-            status = jnp.where(holds(plan._checks()), status, jnp.int32(Status.INVALID_INPUT))
-            losses = jnp.where(status == Status.SUCCESS, losses, jnp.nan)
-        variable = aim.start(goal, losses) if fresh or aim.variable is None else x[-1]
-        value, own = aim(goal, losses, plan, variable)
-        return value, gauge, [*problem.slacks(plan), own], variable, status
+
+def _search(problem: Problem, aim: AbstractAim, space: Space) -> Solution:
+    goal = problem.goal
+    valid, assess = holds(problem.checks(space)), _assessor(problem, aim, space)
+    given = _given(jax.lax.stop_gradient(problem), aim) if problem.given else None
 
     if space.size == 0 and aim.variable is None:
-        value, _, slacks, variable, status = assess(jnp.zeros(0), ACCURATE, True)
-        unmet = jnp.stack([jnp.any(slack < -FEASIBLE) for slack in slacks])
-        status = first_status(
-            (~valid, Status.INVALID_INPUT), (status != 0, status), (unmet.any(), Status.INFEASIBLE)
+        only = assess(jnp.zeros(0), ACCURATE, True)
+        unmet, tally = (
+            _unmet(only.slacks),
+            Tally(*jnp.array([1, 1, jnp.inf, only.doubt == jnp.inf])),
         )
-        return nan_unless(status == 0, Solution(space.centre, value, variable, unmet, status))
+        status = first_status(
+            (~valid, Status.INVALID_INPUT),
+            (only.status != 0, only.status),
+            (unmet.any(), Status.INFEASIBLE),
+        )
+        plan, value, variable = nan_unless(status == 0, (space.centre, only.value, only.variable))
+        return Solution(plan, value, variable, unmet, status, tally)
 
-    constrained = bool(problem.constraints) or not isinstance(aim, LeastLoss)
-    rugged = any(scheme._inspections() is not None for scheme in space.centre._schemes())
-    points, box, effort = screening(space.blocks or (("bounded", 1),), constrained, rugged)
-    if not space.blocks:
-        points, box = points[:, :0], Box(np.zeros(0), np.zeros(0))
-    if problem.starts is not None:
-        effort = effort._replace(starts=problem.starts, margin=np.inf)
-    screened = _in_batches(lambda x: assess(x, ROUGH, True), points, goal, space.size)
-    values, _, slacks, variables, codes = jax.lax.stop_gradient(screened)
-    starts = jnp.asarray(points)
+    terrain, effort = _strategy(problem, aim, space)
+    points: Any = terrain.points if given is None else jnp.vstack([terrain.points, given])
+    points, screened = screen_points(lambda x: assess(x, ROUGH, True), points, space, goal)
     if aim.variable is not None:
-        starts = jnp.column_stack([starts, variables])
-        box = Box(np.append(box.low, aim.variable[0]), np.append(box.high, aim.variable[1]))
+        points = points.at[:, -1].set(screened.variable)
 
-    scale = 1.0 if aim.is_logarithmic(goal) else _scale_near_best(values)
+    scale = 1.0 if aim.is_logarithmic(goal) else _scale_near_best(screened.value)
     relative = [constraint._relative for constraint in problem.constraints] + [True]
-    sizes = [1.0 if own else _typical_size(s) for own, s in zip(relative, slacks, strict=True)]
+    pairs = zip(relative, screened.slacks, strict=True)
+    sizes = [1.0 if own else _typical_size(slack) for own, slack in pairs]
 
-    def scaled(slacks: list[Array]) -> Array:
-        return jnp.concatenate([slack / size for slack, size in zip(slacks, sizes, strict=True)])
+    def scaled(found: _Assessment) -> Outputs:
+        slacks = [slack / size for slack, size in zip(found.slacks, sizes, strict=True)]
+        return Outputs(found.value / scale + found.gauge, jnp.concatenate(slacks), found.doubt)
 
-    def objective(x: Array) -> tuple[Array, Array]:
-        value, gauge, slacks, _, _ = assess(x, BRISK, False)
-        return value / scale + gauge, scaled(slacks)
+    values, slacks, doubts = jax.vmap(scaled)(screened)
+    usable = valid & (screened.status == Status.SUCCESS)
+    merits = jnp.where(usable, values - 10 * jnp.min(slacks, axis=1, initial=0.0), jnp.nan)
+    screen = Screen(points, merits, jnp.min(jnp.where(usable, doubts, jnp.inf)))
 
-    shortfall = jnp.maximum(-jax.vmap(scaled)(slacks), 0.0)
-    merits = values / scale + 10 * jnp.max(shortfall, axis=1, initial=0.0)
-    merits = jnp.where(valid & (codes == Status.SUCCESS), merits, jnp.nan)
+    def polish(objective: Objective, screen: Screen) -> tuple[Minimum, Tally]:
+        return global_minimum(
+            objective, screen, slacks.shape[1], terrain, effort, problem.optimizer
+        )
 
-    def polish(objective: Objective, hints: tuple[Array, Array]) -> Minimum:
-        return global_minimum(objective, *hints, shortfall.shape[1], box, effort, problem.optimizer)
+    found, tally = constrained_minimum(
+        lambda x: scaled(assess(x, BRISK, False)), polish, screen, points[0]
+    )
+    edges = np.cumsum([slack.shape[1] for slack in screened.slacks])[:-1]
+    unmet = _unmet(jnp.split(found.slack, edges))
+    settles = aim.tight and aim.variable is not None
+    if settles:  # The variable can always be set to meet the aim's own constraints.
+        met = (found.status == Status.INFEASIBLE) & ~jnp.any(unmet[:-1])
+        found = found._replace(status=jnp.where(met, jnp.int32(Status.SUCCESS), found.status))
+    exact: Any = True
+    # The gauge is zero at a minimum, but for the square of the tolerance.
+    value = found.value
+    jumps = space.stops_short and not (isinstance(aim, LeastLoss) and not problem.constraints)
+    rough = aim.tight and not _brisk_is_accurate(goal, space.centre)
+    if jumps or settles or rough or given is not None:
 
-    found = constrained_minimum(objective, polish, (starts, merits), starts[0])
+        def final(x: Array, exact: Any) -> Outputs:
+            return scaled(assess(x, ACCURATE, aim.tight, exact)._replace(gauge=jnp.zeros(())))
+
+        found, exact, accurate = _finalist(final, found, points[len(terrain.points) :], jumps)
+        value = jnp.where(jnp.isfinite(value), value, 0.0)
+        value += jax.lax.stop_gradient(accurate - value)
+
     status = first_status(
         (~valid, Status.INVALID_INPUT),
-        (jnp.all(codes != Status.SUCCESS), codes[0]),
+        (jnp.all(screened.status != Status.SUCCESS), screened.status[0]),
         (True, found.status),
     )
     solved = status == Status.SUCCESS
     x = gated(solved, found.x)
-    plan, gauge = space.plan(x[: space.size])
-    edges = np.cumsum([slack.shape[1] for slack in slacks])[:-1]
-    unmet = jnp.stack([jnp.any(part < -FEASIBLE) for part in jnp.split(found.slack, edges)])
-    objective_value = (found.value - jax.lax.stop_gradient(gauge)) * scale
-    if aim.variable is None and not _brisk_is_accurate(goal, plan):
-        accurate = assess(jax.lax.stop_gradient(x), ACCURATE, True)[0]
-        objective_value += jax.lax.stop_gradient(accurate - objective_value)
-    return nan_unless(solved, Solution(plan, objective_value, x[-1], unmet, status))
+    plan, value, x = nan_unless(solved, (space.plan(x[: space.size], exact)[0], value * scale, x))
+    tally = tally._replace(runner_up=tally.runner_up * scale)
+    return Solution(plan, value, x[-1], unmet, status, tally)
+
+
+def _given(problem: Problem, aim: AbstractAim) -> Array:
+    """The coordinates of the user's own starts."""
+    found = located(
+        Space(problem.template, problem.goal.model, problem.goal.centre()), problem.given
+    )
+    return jnp.pad(found, ((0, 0), (0, int(aim.variable is not None))))
+
+
+def _finalist(
+    final: Callable[[Array, Any], Outputs], found: Minimum, given: Array, jumps: bool
+) -> tuple[Minimum, Any, Array]:
+    """The best by the accurate rule, whether its plan is the exact one, and its value.
+
+    The minimum competes with the given starts and, if it `jumps` to its exact plan, with itself.
+    """
+    x = jax.lax.stop_gradient(found.x)
+    if not jumps and not len(given):
+        return found, True, final(x, True).value
+    own = np.arange(1 + jumps + len(given)) < 1 + jumps
+    points, exact = jnp.vstack([x] * (1 + jumps) + [given]), np.arange(len(own)) != (jumps or -1)
+    values, slacks, _ = jax.lax.stop_gradient(jax.vmap(final)(points, exact))
+    shortfalls = -jnp.min(slacks, axis=1, initial=0.0)
+    allowed = jnp.where(own, found.status == Status.SUCCESS, shortfalls < 10 * FEASIBLE)
+    ranks = values + 1e3 * (shortfalls > 1e-6) + 1e-12 * np.arange(len(own))
+    ranks = jnp.where(allowed & jnp.isfinite(ranks), ranks, jnp.inf)
+    mine, point, is_exact, value = take((own, points, exact, values), jnp.argmin(ranks))
+    status = jnp.where(mine, found.status, jnp.int32(Status.SUCCESS))
+    return found._replace(x=jnp.where(mine, found.x, point), status=status), is_exact, value
 
 
 def _brisk_is_accurate(goal: Goal, plan: Plan) -> bool:
-    """Under constant stress, the rule of a model that has its own inverse is the same for both."""
+    """Inspections need no nodes; and a model with its own inverse has one rule for one level."""
     invertible = all(Can.INVERTIBLE in model._shortcuts.can for model in goal.models)
-    return invertible and all(profile._segments().is_constant for profile in plan.profiles)
+    return all(
+        scheme._inspections() is not None or (invertible and profile._segments().is_constant)
+        for profile, scheme in plan._groups()
+    )
 
 
 def _scale_near_best(values: Array) -> Array:
@@ -202,23 +248,13 @@ def _scale_near_best(values: Array) -> Array:
     return jnp.where(least > 0, jnp.minimum(spread, jnp.maximum(least, 1e-3 * spread)), spread)
 
 
-def _in_batches(function: Any, points: np.ndarray, goal: Goal, size: int) -> Any:
-    """`vmap`, unless draws and steps would make its arrays large."""
-    width = max(1, 2**14 // ((1 if goal.weights is None else len(goal.weights)) * max(size, 1)))
-    if width >= len(points):
-        return jax.vmap(function)(points)
-    filled = np.resize(points, (-(-len(points) // width), width, points.shape[1]))
-    found = jax.lax.map(jax.vmap(function), filled)
-    return jax.tree.map(lambda a: a.reshape(a.shape[0] * width, *a.shape[2:])[: len(points)], found)
-
-
 @compiled
 def best_of_each_draw(problem: Problem) -> tuple[Array, Array]:
     """Each draw's least loss within the template, and the worst status among them."""
     found = [
         jax.lax.map(
             lambda params, model=model: search(
-                replace(problem, goal=problem.goal.local(model, params)), LeastLoss()
+                replace(problem, goal=problem.goal.local(model, params), given=()), LeastLoss()
             ),
             draws,
         )

@@ -1,0 +1,57 @@
+"""The layout of a template's coordinates."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+
+class Block(NamedTuple):
+    """Consecutive coordinates of one kind.
+
+    | kind | holds |
+    |---|---|
+    | bounded | one number between its bounds |
+    | shares, steps | weights, of which only the ratios matter: of groups, or of steps' lengths |
+    | times, changes | rising times, each as its place after the one before |
+    | own | the variable of the aim, which is no part of a plan |
+
+    A time whose range is cut into `pieces` has a coordinate from 2k to 2k + 1 in piece k.
+    """
+
+    kind: Literal["bounded", "shares", "steps", "times", "changes", "own"]
+    size: int = 1
+    pieces: int = 1
+
+    @property
+    def weighted(self) -> bool:
+        return self.kind in ("shares", "steps")
+
+    @property
+    def freedom(self) -> int:
+        return self.size - (self.weighted or self.kind == "own")
+
+    def centre(self) -> np.ndarray:
+        if self.weighted:
+            return np.full(self.size, 1 / self.size)
+        return 0.5 + 2 * (np.arange(1, self.size + 1) * self.pieces // (self.size + 1))
+
+    def from_cube(self, cube: np.ndarray) -> np.ndarray:
+        """Coordinates for rows of `freedom` numbers from 0 to 1. Even rows give even plans."""
+        if self.kind == "own":
+            return np.zeros((len(cube), 1))
+        if self.weighted:
+            left = np.cumprod((1 - cube) ** (1 / np.arange(self.freedom, 0, -1)), axis=1)
+            return -np.diff(left, axis=1, prepend=1.0, append=0.0)
+        places = np.sort(cube, axis=1) * self.pieces
+        piece = np.minimum(np.floor(places), self.pieces - 1)
+        earliest = np.maximum(piece, np.column_stack([0 * piece[:, 0], places[:, :-1]]))
+        return 2 * piece + (places - earliest) / np.maximum(piece + 1 - earliest, 1e-9)
+
+
+Blocks = tuple[Block, ...]
+
+
+def from_cube(blocks: Blocks, cube: np.ndarray) -> list[np.ndarray]:
+    """Each block's coordinates, from its columns of the cube."""
+    parts = np.split(cube, np.cumsum([block.freedom for block in blocks])[:-1], axis=1)
+    return [block.from_cube(part) for block, part in zip(blocks, parts, strict=True)]

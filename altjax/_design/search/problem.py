@@ -1,0 +1,42 @@
+"""A question for the search: a goal, the plans that may answer it, and where to begin."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from altjax._design.constraints import AbstractConstraint
+from altjax._design.goal import Goal
+from altjax._design.search.coordinates import Space
+from altjax._experiment.plan import Plan
+from altjax._runtime.pytree import pytree, static
+from altjax._runtime.status import Check
+from altjax._runtime.user_functions import UserFunction
+
+
+@pytree
+class Problem:
+    goal: Goal
+    template: Any
+    constraints: tuple[AbstractConstraint, ...]
+    optimizer: UserFunction | None = None
+    starts: int | None = static(default=None)
+    given: tuple[Plan, ...] = ()
+
+    def checks(self, space: Space) -> Iterator[Check]:
+        yield from self.template._checks()
+        for constraint in self.constraints:
+            yield from constraint._checks()
+        # A Design may build plans that are valid only in part of its box.
+        yield from self.goal.checks(space.centre if isinstance(self.template, Plan) else None)
+
+    def slacks(self, plan: Plan) -> list[Array]:
+        """Each constraint's slacks: under every draw for a worst case, else on average."""
+        goal, found = self.goal, []
+        for constraint in self.constraints:
+            slack = goal.over_draws(lambda *draw, own=constraint: own._slack(*draw, plan))
+            if goal.weights is not None and not goal.worst_case:
+                slack = goal.weights @ slack / jnp.sum(goal.weights)
+            found.append(slack.ravel())
+        return found

@@ -1,0 +1,57 @@
+"""Templates with no more levels than stresses, all of whose plans are singular.
+
+Such a plan serves a target only if its levels are exactly in line with it, which no descent would
+chance upon. So that is made a constraint.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from altjax._design.constraints import AbstractConstraint
+from altjax._design.criteria import COptimal, Loss
+from altjax._design.goal import Goal
+from altjax._design.search.problem import Problem
+from altjax._experiment.plan import Plan
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Values
+from altjax._numerics.linalg import inverse_form, solved
+from altjax._runtime.pytree import pytree, replace
+
+
+@pytree
+class _AsIfInLine(COptimal):
+    """The variance of as much of the target as the plan estimates."""
+
+    target: Any
+
+    def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
+        slopes = self._slopes(model, params, names)
+        return lambda information, _: jnp.log(inverse_form(information, slopes)[0] / len(slopes))
+
+
+@pytree
+class _InLine(AbstractConstraint):
+    goal: Goal
+
+    def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array:
+        goal = self.goal
+        assert isinstance(goal.criterion, COptimal)
+        slopes = goal.criterion._slopes(model, params, model._parameters.free(goal.fixed))
+        # The factor keeps a feasible plan well within what the criterion itself accepts.
+        missed = 100 * solved(goal.information(model, params, plan)[0], slopes)[1].ravel()
+        return jnp.concatenate([missed, -missed])
+
+
+def lined_up(problem: Problem, centre: Plan) -> Problem | None:
+    """The problem with that constraint last, if it is needed. `centre` is one of its plans."""
+    goal, levels = problem.goal, centre._levels()[0]
+    if type(goal.criterion) is not COptimal or goal.earlier is not None or len(goal.models) > 1:
+        return None
+    count = sum(profile._count() if profile._flat else jnp.inf for profile in centre.profiles)
+    if count > (len(levels) if isinstance(levels, dict) else 1):
+        return None
+    lenient = replace(goal, criterion=_AsIfInLine(goal.criterion.target))
+    return replace(problem, goal=lenient, constraints=(*problem.constraints, _InLine(goal)))
