@@ -25,7 +25,10 @@ def log_reaching(
         reached = hazard * jnp.exp(root.value)
         short = (reached < jnp.minimum(0.999 * hazard, 25.0)) | (jnp.isnan(reached) & (hazard < 25))
         never = (root.x > widest - 1) | (short & (hazard > 1e-12) & jnp.isfinite(root.x))
-        return jnp.where(never, 0.0, root.x), never.astype(float)
+        # A hazard that is undefined from the very start says nothing.
+        undefined = jnp.isnan(reached) & (root.x < 1 - widest)
+        never &= ~undefined
+        return jnp.where(undefined, jnp.nan, jnp.where(never, 0.0, root.x)), never.astype(float)
 
     x, never = differentiable_root(
         lambda x: hazard_at(x) / hazard - 1, search, hazard, has_aux=True

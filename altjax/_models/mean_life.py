@@ -33,7 +33,8 @@ def mean_life(model: AbstractLaw, params: Values, profile: Segments) -> Array:
         # A user's survival may round to zero long before the last node, and has no slope there.
         time = time_at(model, params, hazard, profile)
         found = -model._log_survival(params, profile.at(time))
-        return (jnp.abs(found - hazard) < 1e-3 * (1 + hazard)) & jnp.isfinite(time)
+        close = (jnp.abs(found - hazard) < 1e-3 * (1 + hazard)) & jnp.isfinite(time)
+        return close | (jnp.isnan(time) & (hazard > 1e-6) & (hazard < 10))  # NaN must show
 
     nodes, weights = exponential_rule(120)
     hazards = before + nodes
