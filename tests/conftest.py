@@ -1,14 +1,16 @@
 import gc
 import os
+import tempfile
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 import altjax as aj
+from altjax._runtime import executables
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Tracing makes millions of short-lived objects, and the default collector spends a tenth of it.
+# Tests trace under `jit` and `grad` too, where altjax does not pause the collector.
 gc.set_threshold(100_000, 50, 100)
 aj.enable_x64()
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -24,8 +26,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="run no call as a NumPy script")
+
+
 def pytest_configure(config):
-    """The quick tests wait mostly for the compiler. The slow ones run on fully optimised code."""
+    """The workers of one run share a cache of their own. The quick tests never optimise code."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["ALTJAX_CACHE_DIR"] = folder.name
+    if config.option.compiled:
+        executables.translated = lambda traced: None
     if config.option.markexpr == "not slow":
         flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
         os.environ.setdefault("XLA_FLAGS", flags)
@@ -38,8 +50,17 @@ jax.monitoring.register_event_duration_secs_listener(
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows by one for each program that XLA compiles."""
+def compilations(monkeypatch):
+    """A list that grows by one for each program or script made, with no disk and one tier."""
+
+    def scripted(jitted, args, make=executables._scripted):
+        if found := make(jitted, args):
+            _COMPILED.append({"fun_name": f"jit({jitted.__name__})", "script": True})
+        return found
+
+    monkeypatch.setattr(executables, "_scripted", scripted)
+    monkeypatch.setenv("ALTJAX_CACHE_DIR", "")
+    monkeypatch.setattr(executables, "_CARE", 1e9)
     _COMPILED.clear()
     return _COMPILED
 

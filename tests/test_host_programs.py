@@ -60,13 +60,12 @@ def test_every_kind_of_work_inside_a_shard_map(work):
     in_new_process(MESH.format(axis="Auto", work=WORK[work]) + SHARD_MAP)
 
 
-@pytest.mark.slow
 def test_a_mesh_with_explicit_axes():
     work = "fit(s).params['slope'] + best(s).value"
     in_new_process(MESH.format(axis="Explicit", work=work) + SET_MESH)
 
 
-@pytest.mark.parametrize("model", [WEIBULL, pytest.param(OWN_WEIBULL, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [WEIBULL, OWN_WEIBULL])
 def test_strict_dtype_promotion(model):
     with jax.numpy_dtype_promotion("strict"):
         best = aj.optimize(model, PARAMS, steps(), C)

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import altjax as aj
-from altjax._runtime import compiling
+from altjax._runtime import compiling, executables, waiting
 
 SWEEP = sys.modules[aj.sweep.__module__]
 
@@ -59,7 +59,6 @@ def test_one_bad_input_spoils_only_its_row_and_the_frame_says_so():
     assert "INVALID_INPUT" in repr(results)
 
 
-@pytest.mark.slow
 def test_a_sweep_of_fits_equals_single_fits():
     data = aj.sweep(lambda key: aj.simulate(key, THERMAL, THERMAL_PARAMS, OVENS, 40), keys(0, 5))
     fits = aj.sweep(lambda one: aj.fit(THERMAL, one), data)
@@ -70,7 +69,6 @@ def test_a_sweep_of_fits_equals_single_fits():
     assert len(fits.intervals().to_frame()) == 5
 
 
-@pytest.mark.slow
 def test_the_gpu_s_wide_chunks_give_the_same_plans_and_lower_for_cuda(monkeypatch):
     def plan(intercept):
         return aj.optimize(
@@ -84,18 +82,18 @@ def test_the_gpu_s_wide_chunks_give_the_same_plans_and_lower_for_cuda(monkeypatc
     assert_allclose(aj.sweep(plan, intercepts), expected, rtol=1e-9)
     [(blocks, (_, shared, *_))] = made
     assert blocks.width >= 256
-    lowered = blocks.run.trace(shared, [np.zeros(blocks.block)], 1).lower(
+    lowered = blocks.run.jitted.trace(shared, [np.zeros(blocks.block)], 1).lower(
         lowering_platforms=("cuda",)
     )
     assert "callback" not in " ".join(re.findall(r"custom_call @(\w+)", lowered.as_text()))
 
 
 def test_compiler_options_reach_the_compiler_and_suit_the_platform(monkeypatch):
-    assert not compiling.compiler_options("gpu")
-    for module in compiling, SWEEP:
-        monkeypatch.setattr(module, "compiler_options", lambda name: {f"unknown_to_{name}": True})
+    assert not executables.compiler_options("gpu")
+    monkeypatch.setenv("ALTJAX_CACHE_DIR", "")
+    monkeypatch.setattr(executables, "compiler_options", lambda name: {f"unknown_to_{name}": True})
     with pytest.raises(jax.errors.JaxRuntimeError, match="unknown_to_cpu"):
-        compiling.compiled(lambda x: x + 1)(1.0)
+        compiling.compiled(lambda x: x + 1)(np.ones(executables.LARGE))
     monkeypatch.setattr(SWEEP, "_platform", lambda devices: "gpu")
     with pytest.raises(jax.errors.JaxRuntimeError, match="unknown_to_gpu"):
         aj.sweep(jnp.arctan, [1.0])
@@ -104,7 +102,7 @@ def test_compiler_options_reach_the_compiler_and_suit_the_platform(monkeypatch):
 def test_only_a_long_run_shows_a_bar(monkeypatch, capsys):
     aj.sweep(jnp.sin, np.zeros(10_000))
     assert not capsys.readouterr().err
-    monkeypatch.setattr(SWEEP, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(waiting, "QUIET_SECONDS", 0.0)
     aj.sweep(jnp.sin, np.zeros(10_000))
     assert "/10000" in capsys.readouterr().err
 

@@ -90,7 +90,7 @@ def report(
     units, warnings = (n, []) if np.ndim(n) else _units(goal, plan, best, n)
     plan, size = sized(plan, np.asarray(units))
     units = np.asarray(units, int)
-    stderr = float(np.sqrt(assessed(goal, plan)[0] / size))
+    stderr = float(np.sqrt(float(assessed(goal, plan)[0]) / size))
     of_life = variance_criterion(target)._of_log_life()
     precision = float(np.exp(min(ndtri((1 + level) / 2) * stderr, 700))) if of_life else np.nan
 
@@ -157,11 +157,11 @@ def _expected_duration(
     if scheme._inspections() is not None:
         return float(end)
     order = awaited, units - awaited + 1
-    failed = 1.0 if end is None else -np.expm1(model.log_survival(params, end, profile))
+    failed = 1.0 if end is None else -np.expm1(float(model.log_survival(params, end, profile)))
     early, (nodes, weights) = betainc(*order, failed), tanh_sinh(60)
     fractions = np.clip(betaincinv(*order, early * nodes), 1e-300, 1 - 1e-16)
     times = np.asarray(model.quantile(params, fractions, profile))
-    return float(early * weights @ times + (0.0 if end is None else (1 - early) * end))
+    return float(early * weights @ times + (0.0 if end is None else (1 - early) * float(end)))
 
 
 def _doubts(rows: list[dict[str, Any]]) -> list[str]:

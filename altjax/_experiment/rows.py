@@ -11,6 +11,7 @@ import numpy as np
 
 from altjax._experiment.profile_table import ProfileTable, tabulated
 from altjax._experiment.segments import AbstractProfile, Segments, held
+from altjax._runtime.compiling import compiled
 from altjax._runtime.pytree import replace
 from altjax._runtime.results import Tabular
 from altjax._runtime.status import Check, InputError, is_traced
@@ -67,7 +68,7 @@ class AbstractData(Tabular):
         return map_rows(function, self.stress, self.group, *columns)
 
     def _stresses_at(self, times: Any) -> Any:
-        return self._map(lambda profile, time: profile.at(time).stress, times)
+        return _stresses_at(self._batched(), times)
 
     def _each_column(self, function: Callable[[Any], Any]) -> Self:
         fields: Any = self
@@ -97,6 +98,11 @@ class AbstractData(Tabular):
         data = data._take(np.append(rows, np.full(spare, rows[0])))
         data.count[len(rows) :] = 0
         return data
+
+
+@compiled
+def _stresses_at(data: AbstractData, times: Any) -> Any:
+    return data._map(lambda profile, time: profile.at(time).stress, times)
 
 
 def require_data(data: Any, kind: type[AbstractData]) -> None:

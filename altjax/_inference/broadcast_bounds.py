@@ -76,7 +76,12 @@ def question(
         quantity = make(**arrays, **profiles)
         return Question(name, jax.tree.map(lambda leaf: leaf[None], quantity), shape, asked)
     flat = jax.tree.map(lambda leaf: leaf.ravel(), asked)
-    return Question(name, jax.vmap(lambda row: make(**row, **profiles))(flat), shape, asked)
+    return Question(name, _each_row(flat, profiles, make=make), shape, asked)
+
+
+@compiled
+def _each_row(rows: Any, shared: Any, *, make: Callable[..., AbstractQuantity]) -> AbstractQuantity:
+    return jax.vmap(lambda row: make(**row, **shared))(rows)
 
 
 def answer(

@@ -164,12 +164,8 @@ class Fit(Outcome):
         throw: bool = True,
     ) -> Estimate:
         """The time by which the fraction `p` fails: B10 life is `p=0.1`."""
-
-        def make(p: Any, stress: Any) -> Life:
-            return Life((LogQuantile(p, stress),))
-
         options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Life quantile", make, options, p=p, stress=stress)
+        return self._ask("Life quantile", _quantile, options, p=p, stress=stress)
 
     def mean_life(
         self,
@@ -183,12 +179,8 @@ class Fit(Outcome):
         throw: bool = True,
     ) -> Estimate:
         """The mean time to failure."""
-
-        def make(stress: Any) -> Life:
-            return Life((LogMeanLife(stress),))
-
         options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Mean life", make, options, stress=stress)
+        return self._ask("Mean life", _mean_life, options, stress=stress)
 
     def reliability(
         self,
@@ -203,12 +195,8 @@ class Fit(Outcome):
         throw: bool = True,
     ) -> Estimate:
         """The fraction that outlives `time`."""
-
-        def make(time: Any, stress: Any) -> Surviving:
-            return Surviving(Reliability(time, stress))
-
         options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Reliability", make, options, time=time, stress=stress)
+        return self._ask("Reliability", _reliability, options, time=time, stress=stress)
 
     def acceleration_factor(
         self,
@@ -223,12 +211,10 @@ class Fit(Outcome):
         throw: bool = True,
     ) -> Estimate:
         """The median life at `use_stress` over that at `stress`."""
-
-        def make(stress: Any, use_stress: Any) -> Life:
-            return Life((LogQuantile(0.5, use_stress), LogQuantile(0.5, stress)))
-
         options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Acceleration factor", make, options, stress=stress, use_stress=use_stress)
+        return self._ask(
+            "Acceleration factor", _acceleration, options, stress=stress, use_stress=use_stress
+        )
 
     def estimate(
         self,
@@ -339,6 +325,22 @@ class Fit(Outcome):
         ]
         notes += [f"Warning: {doubt}" for doubt in doubts if doubt]
         return Table.from_rows(f"Fit: {self.model._label()}", rows, notes)
+
+
+def _quantile(p: Any, stress: Any) -> Life:
+    return Life((LogQuantile(p, stress),))
+
+
+def _mean_life(stress: Any) -> Life:
+    return Life((LogMeanLife(stress),))
+
+
+def _reliability(time: Any, stress: Any) -> Surviving:
+    return Surviving(Reliability(time, stress))
+
+
+def _acceleration(stress: Any, use_stress: Any) -> Life:
+    return Life((LogQuantile(0.5, use_stress), LogQuantile(0.5, stress)))
 
 
 def require_fit(result: Any) -> None:

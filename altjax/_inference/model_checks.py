@@ -156,7 +156,7 @@ class _Levels:
                 "the residuals, or use compare_models."
             )
         self.distribution = _assembled(result).distribution
-        self.start = {name: result.params[name] for name in self.distribution.parameter_names}
+        self.start = {k: float(result.params[k]) for k in self.distribution.parameter_names}
         self.fits: list[Fit] = []
         self.rows = np.zeros(len(result.data), bool)
         skipped = []
@@ -187,7 +187,7 @@ class _Levels:
             value = sum(float(self._alone(own.data, shapes).log_likelihood) for own in self.fits)
             return np.inf if np.isnan(value) else -value
 
-        start = np.asarray(self.distribution._parameters.to_working(self.start, names))
+        start = self.distribution._parameters.to_working(self.start, names)
         if not names:
             return -loss(start)
         simplex = np.vstack([start, start + 0.2 * np.eye(len(names))])

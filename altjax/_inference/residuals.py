@@ -22,6 +22,9 @@ def row_hazards(model: AbstractModel, params: Values, data: LifeData, times: Any
     return data._map(row, times)
 
 
+_standardized = compiled(standardized)
+
+
 def hazard_bounds(
     model: AbstractModel, params: Values, data: LifeData
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +40,7 @@ def residuals(model: AbstractModel, params: Values, data: LifeData) -> Table:
     sides = {"": lower} if data._upper is None else {"_lower": lower, "_upper": upper}
     for suffix, hazards in sides.items():
         columns[f"cox_snell{suffix}"] = hazards
-        columns[f"standardized{suffix}"] = np.asarray(standardized(model, params, hazards))
+        columns[f"standardized{suffix}"] = np.asarray(_standardized(model, params, hazards))
     return Table(
         f"Residuals: {model._label()}", columns, ["A survivor's residual is a lower bound."]
     )

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._runtime.precision import floats, scalar
+from altjax._runtime.precision import floats, namespace, scalar
 from altjax._runtime.status import Check, InputError, finite
 
 Values: TypeAlias = Mapping[str, Any]
@@ -73,12 +73,13 @@ class Parameters:
 
     def to_working(self, params: Values, names: Sequence[str]) -> Array:
         """Some parameters as a vector, with logs of the positive ones."""
-        values = [jnp.log(params[k]) if k in self.positive else params[k] for k in names]
-        return jnp.array(values, jnp.float64)
+        xp = namespace(params)
+        values = [xp.log(params[k]) if k in self.positive else params[k] for k in names]
+        return xp.array(values, jnp.float64)
 
     def from_working(self, working: Array, names: Sequence[str]) -> dict[str, Array]:
         return {
-            name: jnp.exp(working[i]) if name in self.positive else working[i]
+            name: namespace(working).exp(working[i]) if name in self.positive else working[i]
             for i, name in enumerate(names)
         }
 

@@ -3,13 +3,15 @@
 import collections
 import functools
 import threading
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
+from altjax._runtime import waiting
+from altjax._runtime.executables import Executables, store, stored
 from altjax._runtime.precision import require_x64
 from altjax._runtime.sharding import placed_alike, varying, varying_axes
 from altjax._runtime.status import InputError
@@ -29,16 +31,6 @@ with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
 MOST_PROGRAMS = 128
-
-
-def compiler_options(platform: str) -> dict[str, Any]:
-    """The older CPU emitters compile small programs in half the time. Later releases lack them.
-
-    Those releases also keep the barriers of `kernels.once`, which this one must be told to.
-    """
-    if platform != "cpu" or jax.__version_info__ >= (0, 11):
-        return {}
-    return {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 def is_transformed() -> bool:
@@ -84,22 +76,32 @@ def cached(key: Hashable, make: Callable[[], T]) -> T:
     return _CACHE.keep(key, found[0] if found else make())
 
 
-class _Code:
-    """One function, for arguments of one form and users' functions of one structure.
+class _Task(NamedTuple):
+    """One function, for arguments of one form.
 
     In `slots` an integer is the index of a user's function, whose weights stand among the arrays.
     """
 
-    def __init__(
-        self, function: Any, options: Any, tree: Any, slots: Sequence[Any], recording: Recording
-    ) -> None:
+    function: Any
+    options: tuple[tuple[str, Any], ...]
+    tree: Any
+    slots: tuple[int | None, ...]
+    forms: tuple[Hashable, ...]
+
+
+class _Code:
+    """A task, for users' functions of one structure."""
+
+    def __init__(self, task: _Task, recording: Recording) -> None:
+        function, options, tree, slots, _ = task
+
         def run(vectors: list[Any], arrays: list[Any]) -> Any:
             with placed_alike(arrays, vectors) as placed:
                 leaves = [
                     StandIn(recording, slot, own, vectors) if isinstance(slot, int) else own
                     for slot, own in zip(slots, placed, strict=True)
                 ]
-                return function(*jax.tree.unflatten(tree, leaves), **options)
+                return function(*jax.tree.unflatten(tree, leaves), **dict(options))
 
         def padded(vectors: list[Any], arrays: list[Any]) -> Any:
             pairs = zip(vectors, recording.room.items(), strict=True)
@@ -112,13 +114,16 @@ class _Code:
         run.__name__ = padded.__name__ = function.__name__
         recorded = jax.jit(run)
         self.recording = recording
-        entry = padded if recording.room else run
-        self.inner = jax.jit(entry)
-        # Only an outermost call may carry options.
-        self.outer = jax.jit(entry, compiler_options=compiler_options(jax.default_backend()))
+        self.concrete = Executables(
+            padded if recording.room else run,
+            lambda: (task, recording.structure()),
+            jax.default_backend(),
+            well=False,
+        )
 
     def __call__(self, vectors: list[Any], arrays: list[Any]) -> Any:
-        return (self.inner if is_transformed() else self.outer)(vectors, arrays)
+        # Only an outermost call may carry options.
+        return (self.concrete.jitted if is_transformed() else self.concrete)(vectors, arrays)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
@@ -160,25 +165,46 @@ def _call(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
             slots.append(None)
             arrays.append(leaf)
             forms.append(_form(leaf))
-    key, functions = (function, tree, *slots, *forms, *options.items()), list(indices)
-    make = functools.partial(_Code, function, options, tree, slots)
-    if not functions:
-        return cached(key, lambda: make(Recording({})))([], arrays)
+    task = _Task(function, tuple(options.items()), tree, tuple(slots), tuple(forms))
+    if not indices:
+        return cached(task, lambda: _Code(task, Recording({})))([], arrays)
 
-    seen: dict[Any, Any] = {}
-    for code in _CACHE.candidates(key):
+    seen, functions = dict[Any, Any](), list(indices)
+    for code in _candidates(task, functions):
         if (numbers := code.recording.numbers(functions, seen)) is not None:
             try:
-                return _CACHE.keep(key, code)(code.recording.packed(numbers), arrays)
+                found = code(code.recording.packed(numbers), arrays)
             except Unrecorded:  # under other settings of JAX, a call may have another form
                 continue
+            _CACHE.keep(task, code)
+            return found
+    with waiting.building():
+        code, numbers = _recorded(task, functions, arrays)
+        return _CACHE.keep(task, code)(code.recording.packed(numbers), arrays)
+
+
+def _candidates(task: _Task, functions: list[UserFunction]) -> Iterator[_Code]:
+    """Code in memory; then code that makes the calls which this task made in an earlier process."""
+    yield from _CACHE.candidates(task)
+    if not is_transformed() and (calls := stored(task)) is not None:
+        try:
+            recording = Recording.replayed(functions, *calls)
+        except Exception:  # those were calls to other functions, or a fresh trace will raise too
+            return
+        yield _Code(task, recording)
+
+
+def _recorded(task: _Task, functions: list[UserFunction], arrays: Any) -> tuple[_Code, list[Any]]:
+    """New code, and the numbers of the calls that it was seen to make."""
     room = None
     while True:
-        code = make(recording := Recording(room))
-        probe = functools.partial(code.inner.trace, recording.packed([]), arrays)
+        code = _Code(task, recording := Recording(room))
+        probe = functools.partial(code.concrete.jitted.trace, recording.packed([]), arrays)
         try:
             numbers = recording.record(functions, probe)
         except Unrecorded as lack:
             room = lack.room
-        else:
-            return _CACHE.keep(key, code)(recording.packed(numbers), arrays)
+            continue
+        if not is_transformed():
+            store(recording.calls, task)
+        return code, numbers

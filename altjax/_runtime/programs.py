@@ -33,15 +33,14 @@ class Structure:
     """Nested parts, hashed once."""
 
     def __init__(self, *parts: Hashable) -> None:
-        self._parts, self._hash = parts, hash(parts)
+        self.parts, self._hash = parts, hash(parts)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
-            isinstance(other, Structure)
-            and (self._hash, self._parts) == (other._hash, other._parts)
+            isinstance(other, Structure) and (self._hash, self.parts) == (other._hash, other.parts)
         )
 
 
@@ -100,7 +99,7 @@ def typed(array: Any, like: Any) -> Any:
 
 def _opened(traced: Any, numbers: list[Any], guard: bool) -> tuple[Structure, Run]:
     """Move the literals and constants of a jaxpr to the end of `numbers`."""
-    jaxpr, constants = _split(traced)
+    jaxpr, constants = split(traced)
     hoisted: list[tuple[int, int, Any]] = []
     counter = itertools.count()
     places = {variable: next(counter) for variable in jaxpr.invars}
@@ -152,7 +151,7 @@ def _step(equation: JaxprEqn, numbers: list[Any], guard: bool) -> tuple[Hashable
         )
         counts = params["cond_nconsts"], params["body_nconsts"]
         return (name, test_key, body_key, counts), functools.partial(_while, test, body, counts)
-    if name == "scan" and (layout := _scan_layout(params)) is not None:
+    if name == "scan" and (layout := scan_layout(params)) is not None:
         key, body = opened(params["jaxpr"])
         options = {option: params[option] for option in ("length", "reverse", "unroll")}
         return (name, key, layout, *options.values()), functools.partial(
@@ -181,7 +180,7 @@ def _while(test: Run, body: Run, counts: tuple[int, int], numbers: Any, *given: 
     )
 
 
-def _scan_layout(params: dict[str, Any]) -> tuple[int, int] | None:
+def scan_layout(params: dict[str, Any]) -> tuple[int, int] | None:
     """How many operands are constant, and how many are carried. Releases of JAX differ."""
     if "num_consts" in params:
         return params["num_consts"], params["num_carry"]
@@ -204,7 +203,7 @@ def _scan(body: Run, layout: tuple[int, int], options: Any, numbers: Any, *given
     return [*last, *stacked]
 
 
-def _split(traced: Any) -> tuple[Jaxpr, Sequence[Any]]:
+def split(traced: Any) -> tuple[Jaxpr, Sequence[Any]]:
     return (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, ())
 
 
@@ -220,7 +219,7 @@ def _whole(traced: Any, within: tuple[Structure, ...]) -> Structure:
     """The structure of a jaxpr that is not opened, its numbers included."""
     if not within and traced in _WHOLE:
         return _WHOLE[traced]
-    jaxpr, constants = _split(traced)
+    jaxpr, constants = split(traced)
     given = [*jaxpr.constvars, *jaxpr.invars]
     places: dict[Any, Any] = {variable: place for place, variable in enumerate(given)}
 

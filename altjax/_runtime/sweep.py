@@ -16,7 +16,9 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from altjax._runtime.compiling import cached, compiler_options, is_transformed
+from altjax._runtime import waiting
+from altjax._runtime.compiling import cached, is_transformed
+from altjax._runtime.executables import Executables
 from altjax._runtime.precision import floats, require_x64, whole_number
 from altjax._runtime.programs import Program, on_host, raw, trace, typed
 from altjax._runtime.results import flat_columns
@@ -26,14 +28,12 @@ from altjax._runtime.types import Numbers, PyTree
 if TYPE_CHECKING:
     import pandas
 
-_QUIET_SECONDS = 3.0
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Blocks:
-    """A jitted function that maps over as many of `block` rows on each device as it is told to."""
+    """Code that maps over as many of `block` rows on each device as it is told to."""
 
-    run: Any
+    run: Executables
     block: int
     width: int
     sharding: NamedSharding | None
@@ -86,12 +86,15 @@ def sweep(
     with jax.set_mesh(None):
         bound, rows = ([on_host(leaf) for leaf in leaves] for leaves in (bound, rows))
         row = [_kind(leaf, 1) for leaf in rows]
-        program, numbers = trace(one_row, [_kind(leaf, 0) for leaf in bound], row)
-        shared = [on_host(number) for number in numbers], bound
         devices = tuple(jax.devices() if devices is None else devices)
-        key = program.structure, width, devices
-        blocks = cached(key, lambda: _in_blocks(program, shared, row, width, devices))
-        results = _run(blocks, shared, rows, program.outputs, devices, progress)
+        with waiting.building():
+            program, numbers = trace(one_row, [_kind(leaf, 0) for leaf in bound], row)
+            shared = [on_host(number) for number in numbers], bound
+            key = program.structure, width, devices
+            blocks = cached(key, lambda: _in_blocks(program, shared, row, width, devices))
+            # Compiled here, under the caller's settings, which the workers' threads do not share.
+            run = blocks.run.compiled_for(shared, _block_kinds(blocks, rows, devices), np.int64(0))
+        results = _run(run, blocks, shared, rows, program.outputs, devices, progress)
     outputs, structure = jax.tree.flatten(shapes[0])
     return jax.tree.unflatten(structure, map(typed, jax.device_put(results), outputs))
 
@@ -215,12 +218,8 @@ def _in_blocks(
             out_specs=whole if everywhere else split,
             check_vma=False,
         )
-    return _Blocks(
-        jax.jit(mapped, compiler_options=compiler_options(_platform(devices))),
-        block,
-        width,
-        sharding,
-    )
+    run = Executables(mapped, lambda: (program.structure, width), _platform(devices), well=True)
+    return _Blocks(run, block, width, sharding)
 
 
 def _workers(devices: tuple[Any, ...]) -> int:
@@ -233,7 +232,13 @@ def _workers(devices: tuple[Any, ...]) -> int:
     return -(-(cores or 1) // len(devices))
 
 
+def _block_kinds(blocks: _Blocks, rows: list[Any], devices: tuple[Any, ...]) -> list[Any]:
+    length, sharding = blocks.block * len(devices), blocks.sharding
+    return [jax.ShapeDtypeStruct((length, *a.shape[1:]), a.dtype, sharding=sharding) for a in rows]
+
+
 def _run(
+    run: Callable[..., Any],
     blocks: _Blocks,
     shared: Any,
     rows: list[Any],
@@ -249,9 +254,6 @@ def _run(
     slots = (blocks.block * np.arange(len(devices))[:, None] + np.arange(each)[None, :]).ravel()
     results = [np.empty((count, *kind.shape), kind.dtype) for kind in outputs]
     length, sharding = blocks.block * len(devices), blocks.sharding
-    kinds = [jax.ShapeDtypeStruct((length, *a.shape[1:]), a.dtype, sharding=sharding) for a in rows]
-    # Compiled here, once, under the caller's settings, which the workers' threads do not share.
-    run = blocks.run.lower(shared, kinds, np.int64(0)).compile()
 
     def turn(first: int) -> int:
         used = slots[: count - first]
@@ -288,7 +290,7 @@ def _progress_bar(total: int, wanted: bool) -> Iterator[Callable[[int], None]]:
         done += rows
         if bar is not None:
             bar.update(rows)
-        elif wanted and done < total and time.monotonic() - began > _QUIET_SECONDS:
+        elif wanted and done < total and time.monotonic() - began > waiting.QUIET_SECONDS:
             from tqdm import tqdm
 
             bar = tqdm(total=total, initial=done, unit=" rows", leave=False)

@@ -200,6 +200,22 @@ class Recording:
             self._open = None
         return numbers
 
+    def calls(self) -> tuple[dict[_Kind, int], list[_Call]]:
+        return self.room, list(self._calls)
+
+    @classmethod
+    def replayed(
+        cls, functions: Sequence[UserFunction], room: dict[_Kind, int], calls: list[_Call]
+    ) -> "Recording":
+        """From the `calls` of another, without tracing the code that makes them."""
+        recording = cls(room)
+        recording.record(functions, lambda: list(map(recording._entry, calls)))
+        return recording
+
+    def structure(self) -> Any:
+        """All that compiled code takes from the recording."""
+        return self.room, [(call, identity) for call, (_, identity, _) in self._calls.items()]
+
     def numbers(self, functions: Sequence[UserFunction], seen: dict[_Call, Any]) -> Any:
         """The present numbers of these functions; None if one has another structure.
 

@@ -102,7 +102,9 @@ def test_box_minimiser(objective, constraints, expected):
         lambda x: Outputs(*objective(x), jnp.zeros(())),
         Screen(jnp.asarray(start), jnp.zeros(1), jnp.zeros(())),
         constraints,
-        Terrain(start, np.zeros((1, 1), int), box, False, lambda x: jnp.zeros((0, 2)), start),
+        Terrain(
+            start, np.zeros((1, 1), int), box, False, False, lambda x: jnp.zeros((0, 2)), start
+        ),
         Effort(pits=1, margin=np.inf, patience=0, most=1, lanes=1),
     )
     assert found.status == Status.SUCCESS

@@ -1,0 +1,67 @@
+"""The wait for a new program: kept short, and explained to a person if it is long."""
+
+import contextlib
+import gc
+import inspect
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+QUIET_SECONDS = 3.0
+
+_waiting = threading.Lock()
+
+
+def _is_watched(stream: Any) -> bool:
+    """Whether it is a terminal's or a notebook's."""
+    with contextlib.suppress(AttributeError, ValueError):
+        return type(stream).__module__.startswith("ipykernel") or stream.isatty()
+    return False
+
+
+def _asked_for() -> str:
+    """The function through which the user's code entered altjax."""
+    frame, name = inspect.currentframe(), "altjax"
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("altjax."):
+            name = frame.f_code.co_name
+        frame = frame.f_back
+    return name
+
+
+@contextlib.contextmanager
+def building() -> Iterator[None]:
+    """Tracing makes millions of objects, and the collector would take a fifth of its time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with _explained():
+            yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    """Show the line if the block takes long, and wipe it afterwards."""
+    stream = sys.stderr
+    if not _is_watched(stream) or not _waiting.acquire(blocking=False):
+        yield
+        return
+    line, shown = f"altjax: compiling {_asked_for()} for a new kind of problem ...", []
+
+    def show() -> None:
+        shown.append(line)
+        print(line, end="", file=stream, flush=True)
+
+    (timer := threading.Timer(QUIET_SECONDS, show)).start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        _waiting.release()
+        timer.join()
+        if shown:
+            print("\r" + " " * len(line), end="\r", file=stream, flush=True)
