@@ -28,7 +28,6 @@ def weibull_maximum(time, failed, x, count=1):
     return -optimize.minimize(loss, [0.5, 0], method="Nelder-Mead", tol=1e-10).fun
 
 
-@pytest.mark.slow
 def test_the_true_maximum_on_every_seed():
     def trial(key):
         data = aj.simulate(key, THERMAL, THERMAL_PARAMS, OVENS, 100)

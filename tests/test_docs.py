@@ -28,7 +28,6 @@ def test_the_readme_prints_what_it_shows(capsys):
     [page for page in sorted(ROOT.glob("docs/*.md")) if blocks(page, "python")],
     ids=lambda page: page.name,
 )
-@pytest.mark.slow
 def test_a_page_s_examples_run_and_give_numbers(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(page)

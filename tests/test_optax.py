@@ -11,7 +11,7 @@ STEPS = aj.Plan(aj.Step([15, 30], aj.Free()), censoring=aj.TypeI(150))
 
 @pytest.mark.parametrize(
     "make",
-    [optax.adam, pytest.param(optax.lbfgs, marks=pytest.mark.slow)],
+    [optax.adam, optax.lbfgs],
     ids=["adam", "with a line search"],
 )
 def test_an_optimiser_written_in_the_call_compiles_once_at_any_rate(make, compilations):

@@ -78,7 +78,6 @@ def test_a_plan_s_profile(ax):
     )
 
 
-@pytest.mark.slow
 def test_a_criterion_with_its_optimum(ax):
     aj.plot.criterion(WEIBULL, PARAMS, steps(levels=[0.3, 1]), C, ax=ax)
     assert_allclose(drawn(ax, "*"), [[943.06735, 5.6293867]], rtol=1e-7)
@@ -93,7 +92,6 @@ def test_a_heat_map(ax):
     assert ax.collections[0].get_array().tolist() == [[10, 20, 30], [20, 40, 60]]
 
 
-@pytest.mark.slow
 def test_a_scheme_a_study_and_a_certificate(ax):
     plan = aj.Plan([aj.Constant(0.5), aj.Constant(1)], censoring=aj.TypeI(2000))
     scheme = aj.acceptance_plan(WEIBULL, PARAMS, plan, 0, aj.Risks(0.01, 0.05, 0.1, 0.1))

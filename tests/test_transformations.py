@@ -49,7 +49,6 @@ def test_new_numbers_and_nearby_sizes_do_not_compile_again(compilations):
     assert len(compilations) == before > 0
 
 
-@pytest.mark.slow
 def test_results_can_be_closed_over_by_a_traced_function():
     fit = aj.fit(THERMAL, data := aj.simulate(KEY, THERMAL, THERMAL_PARAMS, OVENS, 30))
     plan = jax.tree.map(jnp.asarray, OVENS)
@@ -61,7 +60,6 @@ def test_results_can_be_closed_over_by_a_traced_function():
     assert_allclose(jax.jit(answers)(0.1), answers(0.1))
 
 
-@pytest.mark.slow
 def test_fits_are_differentiable_in_times_and_weights():
     data = aj.simulate(KEY, THERMAL, THERMAL_PARAMS, OVENS, 30)
 
@@ -109,7 +107,6 @@ def test_second_derivatives_of_an_optimum_with_empty_steps():
     )
 
 
-@pytest.mark.slow
 def test_on_a_ridge_the_value_s_gradient_is_right_and_the_plan_s_is_finite():
     """Two groups at one level may share their units in any way. The function closes over `end`."""
 
@@ -142,7 +139,6 @@ def test_simulated_times_are_differentiable():
 
 
 @pytest.mark.parametrize("work", ["optimize", "evaluate", "fit"])
-@pytest.mark.slow
 def test_a_bad_lane_spoils_neither_values_nor_a_shared_gradient(work):
     data = aj.simulate(KEY, WEIBULL, PARAMS, steps([800], levels=TWO), 30)
 
@@ -170,7 +166,6 @@ def test_a_bad_lane_spoils_neither_values_nor_a_shared_gradient(work):
     [WEIBULL, aj.CustomModel(own_weibull, list(PARAMS), ["shape"])],
     ids=["built-in", "own"],
 )
-@pytest.mark.slow
 def test_everything_lowers_for_cuda_without_host_callbacks(model):
     def pipeline(key, params):
         best = aj.optimize(model, params, steps(levels=TWO), C, [aj.MinFailures(0.1)])

@@ -136,7 +136,6 @@ def test_a_fit_is_differentiable_in_a_module_s_weights():
     assert_allclose([value, *slopes], -0.21624 * np.array([1 / 2, -1 / 4, -1 / 4]), rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_batch_of_fits_keeps_each_one_s_module():
     def fit(weights):
         return aj.fit(

@@ -27,7 +27,6 @@ def scheme(**options):
     return aj.acceptance_plan(WEIBULL, PARAMS, TEMPLATE, 0, RISKS, **options)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("model", [WEIBULL, OWN_WEIBULL], ids=["built-in", "own"])
 def test_a_weibull_constant_stress_scheme_matches_scipy(model):
     found, variance = aj.acceptance_plan(model, PARAMS, TEMPLATE, 0, RISKS), least_variance(2500)
@@ -67,7 +66,6 @@ def test_costs_by_part_for_each_kind_of_warranty(free, prorata):
     assert_allclose(found.expected_cost, parts[:, best].sum())
 
 
-@pytest.mark.slow
 def test_choosing_plan_and_n_together_matches_a_search_over_end_times():
     template = aj.templates.two_level(0.2, 1.0, aj.TypeI(aj.Free(300, 6000)))
     costs = aj.Costs(3000, unit=40, time=2)
@@ -99,7 +97,6 @@ def test_decide():
     assert "units fewer than the scheme" in printed
 
 
-@pytest.mark.slow
 def test_actual_risks_are_those_of_simulate_fit_and_decide():
     found = scheme()
     limits = np.exp(9 + 0.6 * Z)
@@ -116,7 +113,6 @@ def test_actual_risks_are_those_of_simulate_fit_and_decide():
     assert_allclose(risks.consumer_stderr, (risks.consumer * (1 - risks.consumer) / 1e4) ** 0.5)
 
 
-@pytest.mark.slow
 def test_a_step_template_with_a_constraint_under_vmap():
     def design(share):
         return aj.acceptance_plan(
@@ -147,7 +143,6 @@ def test_bad_terms_are_refused(make, words):
         make()
 
 
-@pytest.mark.slow
 def test_a_model_that_is_not_location_scale_is_refused():
     burr = aj.Distribution(lambda p, e: -p["tail"] * jax.numpy.log1p(e**2), ["tail"], ["tail"])
     plan = aj.Plan([aj.Constant(0.5), aj.Constant(1)])

@@ -38,13 +38,11 @@ def combinations():
         scheme, rule = list(CENSORING)[(i + j) % 4], RULES[(i + j // 2) % 2]
         if family is aj.MukherjeeIslam:
             scheme, rule = scheme.replace("none", "type II"), aj.CumulativeExposure
-        marks = [] if (i + 3 * j) % 4 == i // 2 else pytest.mark.slow
         yield pytest.param(
             family,
             profile,
             rule,
             scheme,
-            marks=marks,
             id=f"{family.__name__}-{profile}-{rule.__name__}-{scheme}",
         )
 

@@ -85,14 +85,9 @@ POWER_LAW = aj.LogLinear(lambda stress: -jnp.log(stress))
     [
         ("Weibull", aj.Weibull(), aj.CumulativeExposure, "ramp from zero", None),
         ("Weibull", OWN_LIFE, aj.CumulativeExposure, "short and empty steps", 1.5),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [
-                ("LogLogistic", aj.LogLogistic(), aj.KhamisHiggins, "ramp from zero", None),
-                ("Lognormal", aj.Lognormal(), aj.CumulativeExposure, "up, jump, down", 1.5),
-                ("Weibull", aj.Weibull(), aj.KhamisHiggins, "short and empty steps", None),
-            ]
-        ),
+        ("LogLogistic", aj.LogLogistic(), aj.KhamisHiggins, "ramp from zero", None),
+        ("Lognormal", aj.Lognormal(), aj.CumulativeExposure, "up, jump, down", 1.5),
+        ("Weibull", aj.Weibull(), aj.KhamisHiggins, "short and empty steps", None),
     ],
 )
 def test_both_routes_hold_under_hard_profiles_at_any_shape(family, life, rule, profile, end):
@@ -129,7 +124,6 @@ def test_gradients_under_a_ramp_match_finite_differences(model):
         assert_allclose(criterion(np.array(x))[1], expected, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_density_without_its_constant_factors_has_the_same_information():
     def of_log_time(params, time, failed, profile):
         return own_weibull(params, time, failed, profile) + jnp.where(failed, jnp.log(time), 0.0)
@@ -140,7 +134,6 @@ def test_a_density_without_its_constant_factors_has_the_same_information():
 
 
 @pytest.mark.parametrize("censoring", [None, aj.TypeI(1e4), aj.TypeII(0.5)])
-@pytest.mark.slow
 def test_a_population_of_which_only_some_can_fail(censoring):
     """The share is binomial, and independent of the exponential scale of those that fail."""
     life = aj.Distribution(lambda p, e: jnp.log1p(p["share"] * jnp.expm1(-e)), ["share"])
@@ -192,7 +185,6 @@ def test_gradients_match_finite_differences_at_empty_steps_too(model):
     assert np.sign(gradient[0]) == np.sign(criterion(x + 1e-6 * np.eye(8)[0])[0] - value)
 
 
-@pytest.mark.slow
 def test_the_hessian_route_is_differentiable_through_a_type_ii_end():
     def entry(x):
         plan = aj.Plan(aj.Step([0.3, 1.0], [x[0]]), censoring=aj.TypeII(x[1]))
@@ -226,7 +218,6 @@ def test_one_level_estimates_its_own_life_and_no_other():
     [aj.MukherjeeIslam(), aj.Distribution(lambda p, e: jnp.log1p(-(e ** p["shape"])), ["shape"])],
     ids=["built-in", "own"],
 )
-@pytest.mark.slow
 def test_information_at_the_end_of_a_moving_support_is_refused(life):
     model = aj.Model(life, aj.AccelerationFactor())
     params = {"scale": 2, "acceleration": 1.05, "shape": 1.6}

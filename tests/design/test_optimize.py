@@ -18,7 +18,6 @@ TWO_LEVELS = aj.templates.two_level(0.1, 1.0, aj.TypeI(400))
 Z10 = np.log(-np.log(0.9))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "variance", "used"),
     [
@@ -84,7 +83,6 @@ def test_a_start_that_creeps_towards_an_empty_first_step_does_not_fail_the_searc
     )
 
 
-@pytest.mark.slow
 def test_a_free_level_and_change_time():
     model = aj.Model(aj.Lognormal(), aj.Arrhenius(unit="C"))
     params = {"intercept": -13.47, "activation_energy": 0.628, "sigma": 0.98}
@@ -94,7 +92,6 @@ def test_a_free_level_and_change_time():
     assert_allclose(best.plan.profiles[0].levels[0], 45.52781, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_bounded_change_times_stay_in_order_and_reach_their_bounds():
     template = steps([aj.Free(100, 600), aj.Free(200, 700), 900], aj.Free(500, 950))
     plan = aj.optimize(WEIBULL, PARAMS, template, C).plan
@@ -108,7 +105,6 @@ def test_bounded_change_times_stay_in_order_and_reach_their_bounds():
     assert_allclose(plan.profiles[0].change_times[:2], found.x[:2], rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_corner_may_lie_past_the_end_but_a_step_may_not():
     def ramp(corner):
         return aj.Plan(aj.PiecewiseLinear([0, corner], [0, 1]), censoring=aj.TypeI(300))
@@ -124,7 +120,6 @@ def test_a_corner_may_lie_past_the_end_but_a_step_may_not():
     assert plan.profiles[0].change_times[0] == plan.censoring.times[1] == 200
 
 
-@pytest.mark.slow
 def test_a_function_sees_the_present_values_of_what_it_reads():
     def capped(plan):
         return cap - plan.allocation[0]
@@ -138,7 +133,6 @@ def test_a_function_sees_the_present_values_of_what_it_reads():
     assert_allclose([first, share()], [0.6, 0.3])
 
 
-@pytest.mark.slow
 def test_inspections_put_the_change_where_a_search_of_the_line_does():
     def plan(change):
         return aj.Plan(aj.Step([0.3, 1], change), censoring=aj.Inspections(np.arange(1, 6) * 200))
@@ -150,7 +144,6 @@ def test_inspections_put_the_change_where_a_search_of_the_line_does():
     assert 1 - 1e-5 < best.value / np.nanmin(values) < 1 + 1e-9
 
 
-@pytest.mark.slow
 def test_forty_steps_do_at_least_as_well_as_any_two_of_their_levels():
     levels, params = np.linspace(0.2, 1, 40), PARAMS | {"intercept": 10.0}
     pairs = aj.sweep(
@@ -160,13 +153,11 @@ def test_forty_steps_do_at_least_as_well_as_any_two_of_their_levels():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
-@pytest.mark.slow
 def test_any_optax_optimiser(optimizer):
     best = aj.optimize(WEIBULL, PARAMS, steps(), C, optimizer=optimizer)
     assert_allclose(best.value, 5.629386722824577, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_own_criteria_in_any_units_and_of_either_sign():
     expected = aj.optimize(WEIBULL, PARAMS, steps(), aj.DOptimal()).value
     tiny = aj.optimize(WEIBULL, PARAMS, steps(), lambda matrix: -1e-12 * jnp.linalg.det(matrix))
@@ -182,7 +173,6 @@ def failing(level):
     return -np.expm1(-((400 / np.exp(9 - 4 * level)) ** PARAMS["shape"]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraint", "slack"),
     [
@@ -211,7 +201,6 @@ def test_constrained_optima_match_slsqp(constraint, slack):
     assert_allclose(best.value, np.exp(found.fun), rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_max_duration_under_type_ii_and_under_vmap():
     template = aj.templates.two_level(0.1, 1.0, aj.TypeII(0.5))
     limits = np.array([10.0, 600.0, 1500.0])
@@ -223,13 +212,11 @@ def test_max_duration_under_type_ii_and_under_vmap():
     assert_allclose(best.plan.profiles[0].level, [np.nan, *level[1:]], rtol=1e-8)
 
 
-@pytest.mark.slow
 def test_min_failures_in_each_step():
     best = aj.optimize(WEIBULL, PARAMS, steps(), C, [aj.MinFailures(0.05, each="step")])
     assert_allclose(best.to_frame()["failing"][1:3], 0.05, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_design_may_leave_more_numbers_free():
     def build(low, high):
         return aj.Plan([aj.Constant(low), aj.Constant(high)], aj.Free(), aj.TypeI(400))

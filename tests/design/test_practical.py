@@ -38,7 +38,6 @@ def test_planning_values_can_find_the_shape_from_two_times_but_not_from_one():
         aj.planning_values(THERMAL, time=183, failing=guesses[:2])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "low", "variance"),
     [
@@ -55,7 +54,6 @@ def test_templates_match_smrd(name, low, variance):
     assert_allclose(best.value / 300, variance, rtol=4e-6)
 
 
-@pytest.mark.slow
 def test_the_middle_level_is_midway_on_the_relation_s_scale():
     params = aj.planning_values(THERMAL, time=183, failing=[(50, 0.001), (120, 0.9)], shape=1 / 0.6)
     best = aj.optimize(
@@ -67,7 +65,6 @@ def test_the_middle_level_is_midway_on_the_relation_s_scale():
     assert best.units(300)[1] == 60
 
 
-@pytest.mark.slow
 def test_a_least_duration_at_each_level():
     template = aj.templates.least_duration([0.3, 0.5, 0.7, 1], least=50, end=1000)
     best = aj.optimize(WEIBULL, PARAMS, template, C)
@@ -94,7 +91,6 @@ def test_whole_units_and_sample_size():
         aj.sample_size(WEIBULL, GUESS, best.plan, aj.Reliability(300, 0), precision=1.5)
 
 
-@pytest.mark.slow
 @given(n=st.integers(3, 14), seed=st.integers(0, 99))
 def test_whole_units_match_an_exhaustive_search(n, seed):
     random = np.random.default_rng(seed)
@@ -123,7 +119,6 @@ def test_a_report_of_a_constant_stress_plan():
     assert "large-sample theory is doubtful" in repr(aj.report(WEIBULL, GUESS, plan, B10, 12))
 
 
-@pytest.mark.slow
 def test_a_report_of_a_type_ii_step_plan_matches_simulation():
     plan = aj.Plan(aj.Step([0.3, 1], [1000]), censoring=aj.TypeII(0.3))
     report = aj.report(WEIBULL, PARAMS, plan, B10, 10)
@@ -137,7 +132,6 @@ def test_a_report_of_a_type_ii_step_plan_matches_simulation():
     assert_allclose(report.duration, data.time.max(1).mean(), rtol=0.005)
 
 
-@pytest.mark.slow
 def test_plans_side_by_side_with_a_check_by_simulation():
     plans = {
         "best": optimum().plan,
@@ -158,7 +152,6 @@ def test_the_certificate_proves_an_optimum():
     assert aj.certificate(WEIBULL, GUESS, optimum().plan, C, 0, 1).efficiency > 0.99999
 
 
-@pytest.mark.slow
 @given(
     low=st.floats(0.3, 0.95),
     share=st.floats(0.05, 0.95),
@@ -180,7 +173,6 @@ class TestSeoAndPan:
     template = aj.Plan([corner] * 4, aj.Free(), aj.TypeI(30))
     box = {"x1": 0, "x2": 0}, {"x1": 1, "x2": 1}
 
-    @pytest.mark.slow
     def test_determinant(self):
         best = aj.optimize(self.model, self.params, self.template, aj.DOptimal())
         assert_allclose(100**4 * best.value, 27752.48, rtol=1e-6)
@@ -189,7 +181,6 @@ class TestSeoAndPan:
             > 0.999
         )
 
-    @pytest.mark.slow
     def test_variance_at_use_stress(self):
         criterion = aj.COptimal(aj.LogMeanLife({"x1": 1.758337, "x2": 3.159172}))
         best = aj.optimize(self.model, self.params, self.template, criterion)
@@ -199,7 +190,6 @@ class TestSeoAndPan:
             > 0.999
         )
 
-    @pytest.mark.slow
     def test_a_region_with_a_corner_cut_off(self):
         def region(stress):
             return stress["x1"] + stress["x2"] - 0.3
@@ -212,7 +202,6 @@ class TestSeoAndPan:
         )
         assert proof.efficiency > 0.999
 
-    @pytest.mark.slow
     def test_the_certificate_follows_a_curved_edge(self):
         points = [(0, 0), (0.5, 0), (0, 0.5), (0.3, 0.4)]
         plan = aj.Plan([aj.Constant({"x1": a, "x2": b}) for a, b in points], censoring=aj.TypeI(30))

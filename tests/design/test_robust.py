@@ -20,7 +20,6 @@ def least(function):
     return optimize.minimize_scalar(function, bounds=(1, 1000), options={"xatol": 1e-8})
 
 
-@pytest.mark.slow
 def test_a_bayesian_plan_minimises_the_weighted_mean():
     weights = np.array([1, 2, 3, 4])
     best = aj.optimize(WEIBULL, aj.Average(DRAWS, weights), TEMPLATE, C)
@@ -34,7 +33,6 @@ def test_a_bayesian_plan_minimises_the_weighted_mean():
     assert_allclose(found, np.prod(determinants) ** 0.25)
 
 
-@pytest.mark.slow
 def test_a_minimax_plan_matches_a_grid_search_and_beats_the_local_one():
     """Over intercepts from 8.5 to 9.5 and slopes from -5 to -3."""
     own_best = np.array([least(lambda t, i=i: variances(t)[i]).fun for i in range(4)])
@@ -53,7 +51,6 @@ def test_a_minimax_plan_matches_a_grid_search_and_beats_the_local_one():
     assert robust.value > kept + 0.005
 
 
-@pytest.mark.slow
 def test_minimax_across_rival_distributions_balances_them():
     models = [WEIBULL, aj.Model(aj.Lognormal(), aj.LogLinear())]
     guesses = [PARAMS, {"intercept": 9.0, "slope": -4.0, "sigma": 1.2}]
@@ -87,7 +84,6 @@ def test_a_next_stage_adds_the_information_of_the_first():
     assert_allclose(best.value, min(least(variance).fun, variance(1000.0)), rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_after_a_test_at_high_stress_the_rest_go_low():
     exponential, params = aj.Model(aj.Exponential(), aj.LogLinear()), {"intercept": 9, "slope": -4}
     earlier = 100 * aj.fisher_information(exponential, params, aj.Plan(aj.Constant(1)))

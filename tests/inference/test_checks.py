@@ -67,7 +67,6 @@ def test_a_level_without_failures_is_left_out_and_named():
     assert "150 C" in repr(test)
 
 
-@pytest.mark.slow
 def test_the_relation_test_under_steps_has_a_closed_form():
     data = aj.datasets.load("fish")
     fit = aj.fit(aj.Model(aj.Exponential(), aj.LogLinear()), data)

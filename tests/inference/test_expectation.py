@@ -58,7 +58,6 @@ def test_inspections_of_a_ramp_under_jit_with_three_whole_groups():
     agree(jax.jit(simulated), exact, {"rate": 0.01, "look": 100.0, "first": 0.3, "second": 0.2})
 
 
-@pytest.mark.slow
 def test_type_ii_steps_and_a_function_that_closes_over_what_is_differentiated():
     """The first of five failures is exponential at five times the rate."""
 
@@ -77,7 +76,6 @@ def test_type_ii_steps_and_a_function_that_closes_over_what_is_differentiated():
     agree(simulated, exact, {"change": 60.0, "fine": 200.0})
 
 
-@pytest.mark.slow
 def test_a_type_ii_fraction_has_the_slope_between_whole_counts():
     """After r of m failures the next comes 1 / (m - r) mean lives later."""
 

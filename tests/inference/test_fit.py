@@ -93,7 +93,6 @@ def test_a_hand_written_weibull_gives_the_built_in_fit():
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 3.6e6])
-@pytest.mark.slow
 def test_own_models_start_well_in_any_unit_and_parameterisation(unit):
     def log_survival(params, time, profile):
         speed = jnp.exp(params["energy"] * (30 - 11604.518 / (profile.stress(time) + 273.15)))
@@ -109,7 +108,6 @@ def test_own_models_start_well_in_any_unit_and_parameterisation(unit):
     )
 
 
-@pytest.mark.slow
 def test_fixed_parameters():
     data = step_data()
     fit = aj.fit(WEIBULL, data, fixed={"shape": 1})

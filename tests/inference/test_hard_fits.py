@@ -44,7 +44,7 @@ def profile_of_exponent(exponent):
     return oracle.maximum(log_likelihood, [6 + 0.4 * exponent, 0.0])[1]
 
 
-@pytest.mark.parametrize("model", [POWER_LAW, pytest.param(OWN_POWER_LAW, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [POWER_LAW, OWN_POWER_LAW])
 def test_the_higher_of_two_peaks_with_bounds_that_span_both(model):
     fit = aj.fit(model, TWO_PEAKS)
     assert_allclose(fit.log_likelihood, -128.4512, atol=1e-4)
@@ -56,7 +56,6 @@ def test_the_higher_of_two_peaks_with_bounds_that_span_both(model):
         assert_allclose(2 * drop, stats.chi2.ppf(0.99, 1), rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_the_highest_peak_far_along_a_curved_ridge():
     """A peak at an exponent of 32 is lower by 0.01. The right one has a sigma of 1e-4."""
     steps = aj.Step(np.linspace(0.47793815, 1, 5), 0.506000417 * np.arange(1, 5))
@@ -67,7 +66,6 @@ def test_the_highest_peak_far_along_a_curved_ridge():
     assert "distant rival" in repr(fit)
 
 
-@pytest.mark.slow
 def test_a_peak_below_a_limit_is_no_maximum():
     """SciPy's profile has a peak at an exponent of 11, and is 0.1 higher at -21, and rising."""
     time = [1.9373, 2.2705, 2.3394, 2.3845, 2.4072, 2.4964, 2.5239, 2.585, 2.8488]
@@ -155,7 +153,6 @@ def test_a_quantile_that_is_never_reached_is_infinite():
     assert_allclose(slopes["intercept"], early)
 
 
-@pytest.mark.slow
 def test_survivors_whose_hazard_rounds_to_zero():
     def whole(params, time, failed, profile):
         hazard, share = (time / jnp.exp(params["a"])) ** params["k"], jax.nn.sigmoid(params["b"])
@@ -197,7 +194,6 @@ def test_an_unused_branch_spoils_no_derivative(form):
     assert not vector(jax.grad(aj.Reliability(0.2, 0), 1)(model, params)).any()
 
 
-@pytest.mark.slow
 def test_a_reliability_that_rounds_to_one_has_likelihood_bounds_only():
     model = aj.Model(aj.Distribution(SHIFTED["where"], ["shape"], ["shape"]), aj.LogLinear())
     time = np.array([0.2, 4, 5, 7, 6, 3.5])
@@ -241,8 +237,8 @@ ALL_EARLY = aj.LifeData.from_intervals([0, 0], [5, 9], stress=[1, 2])
             {},
             r"a\.slope and b\.slope",
         ),
-        pytest.param(OWN_WEIBULL, ONE_READOUT, {}, "one readout", marks=pytest.mark.slow),
-        pytest.param(TWO_SCALES, PLAIN, {}, "intercept and rate apart", marks=pytest.mark.slow),
+        (OWN_WEIBULL, ONE_READOUT, {}, "one readout"),
+        (TWO_SCALES, PLAIN, {}, "intercept and rate apart"),
     ],
     ids=[
         "one readout",
@@ -262,7 +258,6 @@ def test_a_refusal_names_its_cause_and_never_a_held_parameter(model, data, fixed
     assert aj.fit(model, data, fixed=fixed, throw=False).message == str(caught.value)
 
 
-@pytest.mark.slow
 def test_an_overflow_in_a_user_s_formula_is_named_by_row_and_time():
     life = aj.Distribution(lambda p, e: jnp.log(1 + jnp.expm1(-e)))
     data = aj.LifeData([1, 2, 3, 1e6], [1, 1, 1, 0], stress=0, count=[900, 900, 900, 1])
@@ -270,7 +265,6 @@ def test_an_overflow_in_a_user_s_formula_is_named_by_row_and_time():
         aj.fit(aj.Model(life, aj.LogLinear()), data, fixed={"slope": 0})
 
 
-@pytest.mark.slow
 def test_a_threshold_whose_likelihood_has_no_limit_keeps_its_true_peak():
     time = 5 + 10 * stats.weibull_min(3).ppf(np.linspace(0.02, 0.98, 40))
 

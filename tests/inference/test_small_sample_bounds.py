@@ -35,7 +35,6 @@ def test_bounds_on_a_reliability_very_near_one():
     assert_allclose(fit.reliability(0, stress=105, method="likelihood").lower, 1)
 
 
-@pytest.mark.slow
 def test_two_sided_likelihood_bounds_whose_upper_end_is_one():
     """The bounds are from a SciPy profile."""
     time = [1106] * 6 + [1105, 916, 1106, 933, 441, 1103, 345, 440, 224, 272, 413, 580]
@@ -51,12 +50,8 @@ def test_two_sided_likelihood_bounds_whose_upper_end_is_one():
     [
         (LOGNORMAL, stats.norm),
         (aj.Model(aj.LogLogistic(), aj.Arrhenius(unit="C")), stats.logistic),
-        pytest.param(OWN_LOGNORMAL, stats.norm, marks=pytest.mark.slow),
-        pytest.param(
-            aj.Model(aj.Lognormal(), aj.Arrhenius(unit="C"), aj.KhamisHiggins()),
-            stats.norm,
-            marks=pytest.mark.slow,
-        ),
+        (OWN_LOGNORMAL, stats.norm),
+        (aj.Model(aj.Lognormal(), aj.Arrhenius(unit="C"), aj.KhamisHiggins()), stats.norm),
     ],
     ids=["lognormal", "log-logistic", "own", "Khamis-Higgins"],
 )
@@ -71,7 +66,6 @@ def test_wald_bounds_on_a_reliability_are_normal_on_the_standard_scale(model, st
     assert_allclose([found.lower, found.upper], standard.sf([z + reach, z - reach]), rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_a_user_s_reliability_that_rounds_to_one_has_the_built_in_likelihood_bounds():
     times = np.array([3e3, 87_600])
     own, built_in = (aj.fit(model, SIX) for model in (OWN_LOGNORMAL, LOGNORMAL))

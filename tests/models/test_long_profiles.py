@@ -44,7 +44,6 @@ def mixed(scale):
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.slow
 def test_profiles_by_group_are_each_their_own_concrete_or_traced(model):
     model, time, group = MODELS[model], RANDOM.uniform(1, 1000, 25), np.arange(25) % 5
 
@@ -72,7 +71,7 @@ def largest_array(jaxpr):
     return max([1, *sizes, *map(largest_array, inner)])
 
 
-@pytest.mark.parametrize("model", ["built-in", pytest.param("own", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", ["built-in", "own"])
 @pytest.mark.parametrize("kind", ["log", "steps", "groups"])
 def test_no_array_of_a_fit_has_rows_times_segments(model, kind):
     rows, times = 50_000, np.linspace(0, 2000, 1000)

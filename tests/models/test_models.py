@@ -168,7 +168,6 @@ def naive_lognormal(params, time, failed, profile, power=1):
 NAIVE = aj.CustomModel(naive_lognormal, ["intercept", "slope", "sigma"], ["sigma"])
 
 
-@pytest.mark.slow
 def test_a_naively_written_model_has_its_mean_and_its_standard_error():
     data = aj.datasets.load("motorettes")
     own, built_in = (
@@ -179,7 +178,6 @@ def test_a_naively_written_model_has_its_mean_and_its_standard_error():
 
 
 @pytest.mark.parametrize("profile", [STEP, aj.Ramp(0.001)], ids=["step", "ramp"])
-@pytest.mark.slow
 def test_a_constant_stress_formula_is_refused_under_changing_stress(profile):
     params, plan = (
         {"intercept": 9, "slope": -4, "sigma": 1},
@@ -191,7 +189,6 @@ def test_a_constant_stress_formula_is_refused_under_changing_stress(profile):
         aj.fit(NAIVE, aj.LifeData(TIMES, stress=profile), fixed={"slope": -4})
 
 
-@pytest.mark.slow
 def test_slips_in_an_own_model_are_named():
     data = aj.datasets.load("motorettes")
     for log_survival, words in [
@@ -221,7 +218,6 @@ def test_combinations_without_meaning_are_refused():
 positive = st.floats(0.4, 5)
 
 
-@pytest.mark.slow
 @given(
     shape=positive,
     where=st.floats(0, 1),
@@ -260,3 +256,16 @@ def test_both_exposure_rules_agree_for_exponential_life(slope, profile):
     ]
     params = {"intercept": 9, "slope": slope}
     assert_allclose(*(m.log_likelihood(params, TIMES, True, profile) for m in models), rtol=1e-11)
+
+
+def test_a_mask_hides_nan_but_a_survival_that_is_undefined_has_no_life():
+    def model(switch):
+        life = aj.Distribution(
+            lambda p, e: -(e ** p["k"]) - switch(e) * jnp.sqrt(e - 1) ** 3, ["k"]
+        )
+        return aj.Model(life, aj.LogLinear())
+
+    params = {"intercept": 0.0, "slope": 0.0, "k": 2.0}
+    assert_allclose(model(lambda e: e > 1).quantile(params, 0.1, 0), np.sqrt(-np.log(0.9)))
+    assert np.isnan(model(jnp.sign).quantile(params, 0.1, 0))
+    assert np.isnan(model(jnp.sign).mean_life(params, 0))

@@ -43,7 +43,6 @@ def test_tables_1_to_3(levels, times, printed, right):
     )
 
 
-@pytest.mark.slow
 def test_efficiency_against_the_optimum():
     plan = aj.compound_linear_plan(MODEL, PARAMS, [0.2, 0.3, 0.8], use_stress=0)
     template = aj.Plan(aj.Step([0.2, 0.3, 0.8], aj.Free()))

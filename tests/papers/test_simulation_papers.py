@@ -51,7 +51,6 @@ def test_the_partially_accelerated_study(params, theory):
         assert np.mean(study.estimates["acceleration"] < 1) > 0.38
 
 
-@pytest.mark.slow
 def test_intervals_and_the_best_change_time_of_the_partially_accelerated_test():
     fit = aj.fit(PARTIAL, aj.simulate(jax.random.key(0), PARTIAL, FIRST, PARTIAL_PLAN, 100))
     for level, z in ((0.95, 1.959964), (0.99, 2.575829)):
@@ -71,7 +70,6 @@ def test_intervals_and_the_best_change_time_of_the_partially_accelerated_test():
     assert 1 <= best.value / np.nanmax(line) < 1 + 1e-5
 
 
-@pytest.mark.slow
 def test_without_survivors_the_likelihood_is_not_regular():
     plan = aj.Plan(aj.Step([0, 1], change_times=[1]))
     with pytest.raises(aj.SolveError, match="not regular"):

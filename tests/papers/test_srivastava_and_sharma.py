@@ -63,7 +63,6 @@ def test_the_chosen_plan_is_shorter_than_the_printed_one_and_time_is_charged_for
     assert_allclose(ours.cost_parts["warranty"] / accepted, 144.5874, atol=5e-5)
 
 
-@pytest.mark.slow
 def test_the_paper_s_own_bound_on_failures_leaves_one_allocation():
     assert_allclose(scheme(constraints=[aj.MinFailures(0.1)]).plan.allocation, 0.5, atol=1e-8)
 
