@@ -1,13 +1,15 @@
-"""One process of a sweep over several devices: sweep_worker.py PORT PROCESSES RANK DEVICES"""
+"""One process of a shared sweep: sweep_worker.py PORT PROCESSES RANK DEVICES FOLDER"""
 
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import altjax as aj
 
-port, processes, rank, devices = map(int, sys.argv[1:])
+port, processes, rank, devices = map(int, sys.argv[1:5])
 aj.enable_x64()
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", devices)
@@ -35,4 +37,18 @@ spread, alone = aj.sweep(best, inputs), aj.sweep(best, inputs, devices=jax.local
 for found, expected in zip(spread, alone, strict=True):
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 assert np.count_nonzero(spread[2]) == 3
+
+# A folder that all share, then one for each, of which every process loses other rows.
+for folder in Path(sys.argv[5]) / "shared", Path(sys.argv[5]) / str(rank):
+    for _ in range(2):
+        found = aj.sweep(best, inputs, checkpoint=folder)
+        np.testing.assert_allclose(found[0], alone[0], rtol=1e-9)
+        if folder.name != "shared":
+            sorted(folder.iterdir())[rank].unlink()
+with pytest.raises(aj.InputError, match=r"another (function|process)"):
+    aj.sweep(lambda row: row["slope"], inputs, checkpoint=folder / "new" if rank else folder)
+
+keys = jax.random.split(jax.random.key(0), 50)
+draws = [aj.sweep(jax.random.uniform, keys), jax.vmap(jax.random.uniform)(keys)]
+np.testing.assert_array_equal(*draws)
 print(f"equal on {jax.device_count()} devices")

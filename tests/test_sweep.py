@@ -88,6 +88,20 @@ def test_the_gpu_s_wide_chunks_give_the_same_plans_and_lower_for_cuda(monkeypatc
     assert "callback" not in " ".join(re.findall(r"custom_call @(\w+)", lowered.as_text()))
 
 
+def test_draws_do_not_depend_on_the_chunks_or_a_warning_says_so():
+    def lives(key):
+        return aj.simulate(key, THERMAL, THERMAL_PARAMS, OVENS, 9).time
+
+    expected = np.stack([lives(key) for key in keys(0, 7)])
+    for chunk_size in 1, 3:
+        assert_allclose(aj.sweep(lives, keys(0, 7), chunk_size=chunk_size), expected, rtol=1e-13)
+    for kind in "rbg", "unsafe_rbg":
+        with pytest.warns(UserWarning, match="depend on chunk_size"):
+            aj.sweep(
+                lambda i, kind=kind: jax.random.uniform(jax.random.key(i, impl=kind)), range(4)
+            )
+
+
 def test_compiler_options_reach_the_compiler_and_suit_the_platform(monkeypatch):
     assert not executables.compiler_options("gpu")
     monkeypatch.setenv("ALTJAX_CACHE_DIR", "")
@@ -113,14 +127,14 @@ def test_ragged_inputs_are_refused():
 
 
 @pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 2)])
-def test_several_devices_and_processes_give_one_device_s_results(processes, devices):
+def test_several_devices_and_processes_give_one_device_s_results(processes, devices, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     script = Path(__file__).with_name("sweep_worker.py")
     workers = [
         subprocess.Popen(
-            [sys.executable, script, *map(str, (port, processes, rank, devices))],
+            [sys.executable, script, *map(str, (port, processes, rank, devices, tmp_path))],
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,

@@ -7,22 +7,23 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from altjax._runtime import waiting
+from altjax._runtime.checkpoints import Checkpoint, identity
 from altjax._runtime.compiling import cached, is_transformed
 from altjax._runtime.executables import Executables
+from altjax._runtime.footprints import best_width, draws_by_batch
 from altjax._runtime.precision import floats, require_x64, whole_number
 from altjax._runtime.programs import Program, on_host, raw, trace, typed
 from altjax._runtime.results import flat_columns
-from altjax._runtime.status import InputError
+from altjax._runtime.status import InputError, warn
 from altjax._runtime.types import Numbers, PyTree
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class _Blocks:
     block: int
     width: int
     sharding: NamedSharding | None
+    draws_by_batch: bool
 
 
 def sweep(
@@ -46,6 +48,7 @@ def sweep(
     chunk_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> PyTree:
     """What `jax.vmap(function)(inputs)` gives, in bounded memory, on every core and device.
 
@@ -59,6 +62,7 @@ def sweep(
         chunk_size: Rows that a device takes at once; chosen for the device if left out.
         devices: The devices to use; all of them if left out.
         progress: Whether a run of more than a few seconds shows a bar.
+        checkpoint: A folder that keeps finished rows. The same call later goes on from them.
     """
     require_x64()
     inputs = _as_arrays(inputs)
@@ -68,6 +72,8 @@ def sweep(
         raise InputError("Every input of a sweep needs a first axis of the same, non-zero length.")
     width = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
     if is_transformed():
+        if checkpoint is not None:
+            raise InputError("A sweep under jit, vmap or grad cannot keep a checkpoint.")
         return jax.lax.map(function, inputs, batch_size=width or min(*lengths, 64))
 
     bound, callee = jax.tree.flatten(
@@ -94,7 +100,15 @@ def sweep(
             blocks = cached(key, lambda: _in_blocks(program, shared, row, width, devices))
             # Compiled here, under the caller's settings, which the workers' threads do not share.
             run = blocks.run.compiled_for(shared, _block_kinds(blocks, rows, devices), np.int64(0))
-        results = _run(run, blocks, shared, rows, program.outputs, devices, progress)
+            kept = None
+            if checkpoint is not None:
+                kept = Checkpoint(checkpoint, identity(program, shared, rows), _spans(devices))
+        if blocks.draws_by_batch:
+            warn(
+                "Draws from an rbg key depend on chunk_size and on the devices. For draws that do "
+                'not, use jax.random.key(seed, impl="threefry2x32").'
+            )
+        results = _run(run, blocks, shared, rows, program.outputs, devices, progress, kept)
     outputs, structure = jax.tree.flatten(shapes[0])
     return jax.tree.unflatten(structure, map(typed, jax.device_put(results), outputs))
 
@@ -137,58 +151,24 @@ def _platform(devices: tuple[Any, ...]) -> str:
     return devices[0].platform
 
 
+def _spans(devices: tuple[Any, ...]) -> bool:
+    """Whether they belong to several processes."""
+    return len({device.process_index for device in devices}) > 1
+
+
 def _kind(leaf: Any, skip: int) -> jax.ShapeDtypeStruct:
     leaf = _as_rows(leaf)
     return jax.ShapeDtypeStruct(leaf.shape[skip:], leaf.dtype)
 
 
-class _Footprint(NamedTuple):
-    """A program's largest array; its operations and their elements, all and in loops; its depth."""
-
-    largest: int
-    work: np.ndarray
-    looping: np.ndarray
-    depth: int
-
-
-def _footprint(jaxpr: Any) -> _Footprint:
-    largest, work, looping, depth = 1, np.zeros(2), np.zeros(2), 0
-    for equation in jaxpr.eqns:
-        sizes = [getattr(variable.aval, "size", 1) for variable in equation.outvars]
-        largest, work = max([largest, *sizes]), work + np.array([1, sum(sizes)])
-        looped = equation.primitive.name == "while"
-        for part in map(_footprint, jaxprs_in_params(equation.params)):
-            largest, work = max(largest, part.largest), work + part.work
-            looping = looping + (part.work if looped else part.looping)
-            depth = max(depth, part.depth + looped)
-    return _Footprint(largest, work, looping, depth)
-
-
-def _width(jaxpr: Any, platform: str) -> int:
-    """Rows to vectorise over.
-
-    Vectorised rows wait for the slowest in every loop. A GPU has lanes to spare for that. A CPU
-    gains only while a turn of a loop is too little work to hide its overhead: a short one, or a
-    very long run of small operations, each of which must be dispatched.
-    """
-    largest, _, (operations, elements), depth = _footprint(jaxpr)
-    if platform != "cpu":
-        return int(np.clip(2**24 // largest, 1, 4096))
-    if depth > 1:
-        return 4 if operations > 3000 and elements < 128 * operations else 1
-    return int(np.clip(min(2**13 // largest, 2**17 // (elements + 1)), 1, 256))
-
-
 def _in_blocks(
     program: Program, shared: Any, row: list[Any], chunk_size: int | None, devices: tuple[Any, ...]
 ) -> _Blocks:
-    outputs, width = program.outputs, chunk_size
-    if width is None:
-        traced = jax.make_jaxpr(program.run)(shared[0], *shared[1], *row)
-        width = _width(traced.jaxpr, _platform(devices))
+    jaxpr = jax.make_jaxpr(program.run)(shared[0], *shared[1], *row).jaxpr
+    outputs, width = program.outputs, chunk_size or best_width(jaxpr, _platform(devices))
     row_bytes = sum(kind.size * kind.dtype.itemsize for kind in (*row, *outputs))
     block = width * max(1, min(4096, 2**20 // max(row_bytes, 1)) // width)
-    everywhere = len({device.process_index for device in devices}) > 1
+    everywhere = _spans(devices)
 
     def chunk(shared: Any, rows: list[Any]) -> list[Any]:
         evaluate = functools.partial(program.run, shared[0], *shared[1])
@@ -219,12 +199,12 @@ def _in_blocks(
             check_vma=False,
         )
     run = Executables(mapped, lambda: (program.structure, width), _platform(devices), well=True)
-    return _Blocks(run, block, width, sharding)
+    return _Blocks(run, block, width, sharding, draws_by_batch(jaxpr))
 
 
 def _workers(devices: tuple[Any, ...]) -> int:
     """Threads that feed the devices. XLA runs a CPU loop on one core, so each core gets its own."""
-    if len({device.process_index for device in devices}) > 1:
+    if _spans(devices):
         return 1
     if _platform(devices) != "cpu":
         return 2
@@ -245,20 +225,23 @@ def _run(
     outputs: list[Any],
     devices: tuple[Any, ...],
     progress: bool,
+    kept: Checkpoint | None,
 ) -> list[np.ndarray]:
     count, workers = len(rows[0]), _workers(devices)
-    # Several turns for each worker even out the load, and move the progress bar.
-    chunks = -(-count // (8 * workers * len(devices) * blocks.width))
+    results = [np.empty((count, *kind.shape), kind.dtype) for kind in outputs]
+    left = np.arange(count) if kept is None else kept.restore(results, count)
+    # Several turns for each worker even out the load, move the progress bar, and keep their rows.
+    turns = (8 if kept is None else 64) * workers
+    chunks = -(-max(len(left), 1) // (turns * len(devices) * blocks.width))
     chunks = min(chunks, blocks.block // blocks.width)
     each = chunks * blocks.width
     slots = (blocks.block * np.arange(len(devices))[:, None] + np.arange(each)[None, :]).ravel()
-    results = [np.empty((count, *kind.shape), kind.dtype) for kind in outputs]
     length, sharding = blocks.block * len(devices), blocks.sharding
 
-    def turn(first: int) -> int:
-        used = slots[: count - first]
-        source = np.full(length, first)
-        source[used] += np.arange(len(used))
+    def turn(first: int) -> np.ndarray:
+        own = left[first : first + len(slots)]
+        used, source = slots[: len(own)], np.full(length, own[0])
+        source[used] = own
         given = [leaf[source] for leaf in rows]
         with jax.enable_x64(True):
             if sharding is not None:
@@ -267,14 +250,16 @@ def _run(
                 ]
             found = run(shared, given, np.int64(chunks))
         for whole, part in zip(results, found, strict=True):
-            whole[first : first + len(used)] = np.asarray(part)[used]
-        return len(used)
+            whole[own] = np.asarray(part)[used]
+        return own
 
     pool = ThreadPoolExecutor(workers)
     try:
-        with _progress_bar(count, progress) as advance:
-            for done in pool.map(turn, range(0, count, len(slots))):
-                advance(done)
+        with _progress_bar(len(left), progress) as advance:
+            for done in pool.map(turn, range(0, len(left), len(slots))):
+                if kept is not None:
+                    kept.keep(done, results)
+                advance(len(done))
     finally:
         pool.shutdown(cancel_futures=True)
     return results

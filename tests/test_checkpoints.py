@@ -1,0 +1,111 @@
+"""A sweep that goes on from its checkpoint gives what an unbroken one gives."""
+
+import errno
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import altjax as aj
+from altjax._runtime.checkpoints import Checkpoint
+
+X = np.arange(300.0)
+LONG = """
+import sys, jax, numpy as np, altjax as aj
+aj.enable_x64()
+def long(x):
+    return jax.lax.fori_loop(0, 200_000, lambda _, y: jax.numpy.cos(y), x) + x
+def run(folder):
+    return aj.sweep(long, np.arange(400.0), chunk_size=1, checkpoint=folder, progress=False)
+"""
+
+
+def mixed(x):
+    return {
+        "twice": 2 * x,
+        "flags": jnp.arange(3) < x,
+        "nothing": jnp.zeros(0),
+        "n": x.astype("i4"),
+    }
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The rows that this process has added to a checkpoint."""
+    rows, keep = [], Checkpoint.keep
+    monkeypatch.setattr(Checkpoint, "keep", lambda *a: rows.extend(a[1]) or keep(*a))
+    return rows
+
+
+def test_a_sweep_that_is_ended_midway_goes_on_in_another_process(tmp_path, computed):
+    command = [sys.executable, "-c", LONG + "run(sys.argv[1])", tmp_path]
+    with subprocess.Popen(command) as process:
+        while process.poll() is None and len(list(tmp_path.glob("*.altjax-rows"))) < 2:
+            time.sleep(0.005)
+        process.kill()
+    exec(LONG, program := {})
+    assert_allclose(program["run"](tmp_path), 0.7390851332151607 + np.arange(400))
+    assert 0 < len(computed) < 400
+
+
+@given(lost=st.sets(st.integers(0, 20)), chunk_size=st.sampled_from([1, 2, 7]), cut=st.integers(0))
+def test_only_lost_or_damaged_rows_are_computed_again(tmp_path, computed, lost, chunk_size, cut):
+    aj.sweep(mixed, X, chunk_size=1, checkpoint=tmp_path)
+    paths, missing = sorted(tmp_path.iterdir()), []
+    for place in lost:
+        path = paths[place]
+        with np.load(path) as arrays:
+            missing += arrays["arr_0"].tolist()
+        whole = path.read_bytes()
+        spoilt = whole.replace(np.int64(missing[-1]).tobytes(), b"12345678")
+        path.write_bytes(spoilt if place % 2 else whole[: cut % len(whole)])
+    computed.clear()
+    found = aj.sweep(mixed, X, chunk_size=chunk_size, checkpoint=tmp_path)
+    jax.tree.map(assert_array_equal, found, jax.vmap(mixed)(X))
+    assert sorted(computed) == sorted(missing)
+    for path in tmp_path.iterdir():
+        path.unlink()
+
+
+@pytest.mark.parametrize(
+    ("function", "inputs"),
+    [
+        (lambda x: 2.5 * x, X),
+        (lambda x: 2.0 + x, X),
+        (lambda x: 2.0 * x, X[:-1]),
+        (lambda x: 2.0 * x, np.append(X[:-1], 0)),
+    ],
+    ids=["a number", "an operation", "fewer rows", "another row"],
+)
+def test_the_rows_of_another_sweep_are_refused(tmp_path, function, inputs):
+    aj.sweep(lambda x: 2.0 * x, X, checkpoint=tmp_path)
+    with pytest.raises(aj.InputError, match="another function, of other inputs"):
+        aj.sweep(function, inputs, checkpoint=tmp_path)
+    assert_array_equal(aj.sweep(lambda y: 2.0 * y, X, checkpoint=str(tmp_path)), 2 * X)
+
+
+def test_what_cannot_have_a_checkpoint(tmp_path):
+    with pytest.raises(aj.InputError, match="callback"):
+        aj.sweep(lambda x: jax.pure_callback(np.sin, x, x), X, chunk_size=1, checkpoint=tmp_path)
+    with pytest.raises(aj.InputError, match="under jit"):
+        jax.jit(lambda x: aj.sweep(jnp.sin, x, checkpoint=tmp_path))(X)
+    (tmp_path / "file").touch()
+    with pytest.raises(aj.InputError, match="cannot be written"):
+        aj.sweep(jnp.sin, X, checkpoint=tmp_path / "file")
+
+
+def test_a_full_disk_is_reported_and_the_sweep_ends(tmp_path, monkeypatch):
+    def refuse(*args):
+        raise OSError(errno.ENOSPC, "No space left")
+
+    monkeypatch.setattr(np, "savez", refuse)
+    with pytest.warns(UserWarning, match="missing from its checkpoint"):
+        assert_allclose(aj.sweep(jnp.sin, X, checkpoint=tmp_path), np.sin(X))
+    assert not list(tmp_path.iterdir())
