@@ -41,6 +41,7 @@ def pytest_configure(config):
     if config.option.markexpr == "not slow":
         flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
         os.environ.setdefault("XLA_FLAGS", flags)
+        executables.TUNED["xla_backend_optimization_level"] = 0
 
 
 _COMPILED = []

@@ -41,7 +41,7 @@ assert np.count_nonzero(spread[2]) == 3
 # A folder that all share, then one for each, of which every process loses other rows.
 for folder in Path(sys.argv[5]) / "shared", Path(sys.argv[5]) / str(rank):
     for _ in range(2):
-        found = aj.sweep(best, inputs, checkpoint=folder)
+        found = aj.sweep(best, inputs, chunk_size=4, checkpoint=folder)
         np.testing.assert_allclose(found[0], alone[0], rtol=1e-9)
         if folder.name != "shared":
             sorted(folder.iterdir())[rank].unlink()

@@ -75,14 +75,14 @@ def test_the_gpu_s_wide_chunks_give_the_same_plans_and_lower_for_cuda(monkeypatc
             WEIBULL, PARAMS | {"intercept": intercept}, steps(levels=[0.3, 1]), C
         ).value
 
-    intercepts, made, make = np.linspace(8, 10, 7), [], SWEEP._in_blocks
+    intercepts, made, make = np.linspace(8, 10, 7), [], SWEEP.in_blocks
     expected = [plan(intercept) for intercept in intercepts]
-    monkeypatch.setattr(SWEEP, "_platform", lambda devices: "gpu")
-    monkeypatch.setattr(SWEEP, "_in_blocks", lambda *a: made.append((make(*a), a)) or made[0][0])
+    monkeypatch.setattr("altjax._runtime.blocks.platform_of", lambda devices: "gpu")
+    monkeypatch.setattr(SWEEP, "in_blocks", lambda *a: made.append((make(*a), a)) or made[0][0])
     assert_allclose(aj.sweep(plan, intercepts), expected, rtol=1e-9)
     [(blocks, (_, shared, *_))] = made
     assert blocks.width >= 256
-    lowered = blocks.run.jitted.trace(shared, [np.zeros(blocks.block)], 1).lower(
+    lowered = blocks.run.jitted.trace(shared, [np.zeros(blocks.length)], 1).lower(
         lowering_platforms=("cuda",)
     )
     assert "callback" not in " ".join(re.findall(r"custom_call @(\w+)", lowered.as_text()))
@@ -105,10 +105,10 @@ def test_draws_do_not_depend_on_the_chunks_or_a_warning_says_so():
 def test_compiler_options_reach_the_compiler_and_suit_the_platform(monkeypatch):
     assert not executables.compiler_options("gpu")
     monkeypatch.setenv("ALTJAX_CACHE_DIR", "")
-    monkeypatch.setattr(executables, "compiler_options", lambda name: {f"unknown_to_{name}": True})
+    monkeypatch.setattr(executables, "compiler_options", lambda on, _: {f"unknown_to_{on}": True})
     with pytest.raises(jax.errors.JaxRuntimeError, match="unknown_to_cpu"):
         compiling.compiled(lambda x: x + 1)(np.ones(executables.LARGE))
-    monkeypatch.setattr(SWEEP, "_platform", lambda devices: "gpu")
+    monkeypatch.setattr("altjax._runtime.blocks.platform_of", lambda devices: "gpu")
     with pytest.raises(jax.errors.JaxRuntimeError, match="unknown_to_gpu"):
         aj.sweep(jnp.arctan, [1.0])
 

@@ -118,7 +118,7 @@ class _Code:
             padded if recording.room else run,
             lambda: (task, recording.structure()),
             jax.default_backend(),
-            well=False,
+            tuned=False,
         )
 
     def __call__(self, vectors: list[Any], arrays: list[Any]) -> Any:

@@ -22,6 +22,8 @@ from altjax._runtime import disk, waiting
 from altjax._runtime.fingerprints import environment, fingerprint
 from altjax._runtime.scripts import Script
 from altjax._runtime.translation import translated
+from altjax._runtime.tuning.flattening import flattened
+from altjax._runtime.tuning.writer import alone
 
 # Arguments of so many numbers are plainly large work.
 LARGE = 2**15
@@ -29,17 +31,25 @@ LARGE = 2**15
 _CARE = 2.5
 # Compiling in haste takes about as long as running each step of a script so many times.
 _RUNS = 550
+TUNED = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
 _HASTE = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
+def compiler_options(platform: str, tuned: bool = False) -> dict[str, Any]:
     """The older CPU emitters compile small programs in half the time. Later releases lack them.
 
-    Those releases also keep the barriers of `kernels.once`, which this one must be told to.
+    Those releases also keep the barriers of `kernels.once`, which this one must be told to. A
+    `tuned` program has arranged its own sums, and gains nothing from LLVM's higher levels.
     """
-    if platform != "cpu" or jax.__version_info__ >= (0, 11):
+    if platform != "cpu":
         return {}
-    return {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "cse_barrier_expander"}
+    options, passes = dict[str, Any](), []
+    if jax.__version_info__ < (0, 11):
+        options, passes = {"xla_cpu_use_fusion_emitters": False}, ["cse_barrier_expander"]
+    if tuned:
+        options |= TUNED
+        passes += ["dot-library-rewriter", "tree_reduction_rewriter"]
+    return options | ({"xla_disable_hlo_passes": ",".join(passes)} if passes else {})
 
 
 @jax.tree_util.register_static
@@ -138,10 +148,24 @@ def _scripted(jitted: Any, args: Sequence[Any]) -> _Scripted | None:
     return None if script is None else _Scripted(script, jax.tree.structure(traced.out_info))
 
 
-def _compiled(jitted: Any, args: Sequence[Any], platform: str, well: bool) -> _Machine:
+def _compiled(jitted: Any, args: Sequence[Any], options: dict[str, Any], well: bool) -> _Machine:
     lowered, began = jitted.lower(*args), time.perf_counter()
-    run = lowered.compile(compiler_options(platform) | ({} if well else _HASTE))
+    run = lowered.compile(options | ({} if well else _HASTE))
     return _Machine(run, math.inf if well else _CARE * (time.perf_counter() - began))
+
+
+def _tuned(jitted: Any, args: Sequence[Any], platform: str) -> Any:
+    """A jitted function with the same results, that is quicker on a CPU; or None."""
+    traced = jitted.trace(*args)
+    if platform != "cpu" or not (whole := flattened(traced.lojax.jaxpr, platform, ours=True)):
+        return None
+    results = jax.tree.structure(traced.out_info)
+
+    def tuned(*args: Any) -> Any:
+        return jax.tree.unflatten(results, alone(whole, jax.tree.leaves(args), platform))
+
+    tuned.__name__ = jitted.__name__
+    return jax.jit(tuned)
 
 
 def _kind(leaf: Any) -> Hashable:
@@ -162,15 +186,16 @@ class Executables:
         function: It must be determined by the key, and the kinds of its arguments.
         key: Gives a description for `fingerprint`.
         platform: Of the devices that will run it.
-        well: Whether the work is known to be large.
+        tuned: Whether it was tuned already. Then the work is known to be large.
     """
 
     def __init__(
-        self, function: Callable[..., Any], key: Callable[[], Any], platform: str, *, well: bool
+        self, function: Callable[..., Any], key: Callable[[], Any], platform: str, *, tuned: bool
     ) -> None:
         self.jitted, self._key, self._platform = jax.jit(function), key, platform
-        self._well = well or platform != "cpu"
-        self._fallback = jax.jit(function, compiler_options=compiler_options(platform))
+        self._tuned, self._options = tuned, compiler_options(platform, tuned)
+        self._well = tuned or platform != "cpu"
+        self._fallback = jax.jit(function, compiler_options=self._options)
         self._ready: weakref.WeakKeyDictionary[Settings, dict[Hashable, _Code]]
         self._ready = weakref.WeakKeyDictionary()
 
@@ -209,6 +234,8 @@ class Executables:
             return code
         with waiting.building():
             code = _scripted(self.jitted, args) if scripted else None
-            code = code or _compiled(self.jitted, args, self._platform, well)
+            if well and not self._tuned and (tuned := _tuned(self.jitted, args, self._platform)):
+                code = _compiled(tuned, args, compiler_options(self._platform, True), well)
+            code = code or _compiled(self.jitted, args, self._options, well)
         store(lambda: code, key)
         return code

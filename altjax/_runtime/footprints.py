@@ -1,47 +1,31 @@
 """What the traced program of one row tells about how to sweep it."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-
-class _Footprint(NamedTuple):
-    """A program's largest array; its operations and their elements, all and in loops; its depth."""
-
-    largest: int
-    work: np.ndarray
-    looping: np.ndarray
-    depth: int
+from altjax._runtime.tuning.graph import Block
+from altjax._runtime.tuning.lanes import varying
 
 
-def _footprint(jaxpr: Any) -> _Footprint:
-    largest, work, looping, depth = 1, np.zeros(2), np.zeros(2), 0
-    for equation in jaxpr.eqns:
-        sizes = [getattr(variable.aval, "size", 1) for variable in equation.outvars]
-        largest, work = max([largest, *sizes]), work + np.array([1, sum(sizes)])
-        looped = equation.primitive.name == "while"
-        for part in map(_footprint, jaxprs_in_params(equation.params)):
-            largest, work = max(largest, part.largest), work + part.work
-            looping = looping + (part.work if looped else part.looping)
-            depth = max(depth, part.depth + looped)
-    return _Footprint(largest, work, looping, depth)
+def best_width(whole: Block | None, columns: int, platform: str) -> int:
+    """Rows to run abreast: on a CPU, as many as keep their arrays within its cache.
 
-
-def best_width(jaxpr: Any, platform: str) -> int:
-    """Rows to vectorise over.
-
-    Vectorised rows wait for the slowest in every loop. A GPU has lanes to spare for that. A CPU
-    gains only while a turn of a loop is too little work to hide its overhead: a short one, or a
-    very long run of small operations, each of which must be dispatched.
+    Rows whose arrays fill its vector units by themselves run singly, as do calls to the host.
     """
-    largest, _, (operations, elements), depth = _footprint(jaxpr)
+    nodes = [] if whole is None else list(whole.everything())
+    if whole is None or any("callback" in node.name or "ffi" in node.name for node in nodes):
+        return 1
+    by_row = varying(whole, set(whole.arguments[-columns:]))
+    largest = max([1, *(value.aval.size for value in (*by_row, *whole.results))])
     if platform != "cpu":
         return int(np.clip(2**24 // largest, 1, 4096))
-    if depth > 1:
-        return 4 if operations > 3000 and elements < 128 * operations else 1
-    return int(np.clip(min(2**13 // largest, 2**17 // (elements + 1)), 1, 256))
+    if largest > 2**16:
+        return 1
+    loops = any(node.name == "while" for node in nodes)
+    return int(np.clip(2 ** int(np.log2(2**15 / largest)), 16, 32 if loops else 256))
 
 
 def _names(jaxpr: Any) -> Iterator[str]:

@@ -21,9 +21,13 @@ from altjax._runtime.branches import guards
 Run = Callable[..., list[Any]]
 """A function of a list of numbers and then of flat arguments, with flat results."""
 
-_LIBRARIES = [
+_JAX, _ALTJAX = (
     f" at {path}{os.sep}" for path in (Path(jax.__file__).parent, Path(__file__).parents[1])
-]
+)
+CALLS = dict.fromkeys(("custom_jvp_call", "custom_vjp_call", "eval_jaxpr"), "call_jaxpr")
+CALLS |= dict.fromkeys(("jit", "remat2"), "jaxpr")
+"""The primitives that only call a jaxpr, and the parameter that holds it."""
+
 _RULES = ("custom_jvp_call", "custom_vjp_call")
 # The Hessian of an optimum takes four derivatives of a model.
 _DEEPEST_RULE = 4
@@ -150,17 +154,18 @@ def _step(equation: JaxprEqn, numbers: list[Any], guard: bool) -> tuple[Hashable
             opened(params[part]) for part in ("cond_jaxpr", "body_jaxpr")
         )
         counts = params["cond_nconsts"], params["body_nconsts"]
-        return (name, test_key, body_key, counts), functools.partial(_while, test, body, counts)
+        form = counts, bool(params["cond_jaxpr"].out_avals[0].shape)
+        return (name, test_key, body_key, form), functools.partial(_while, test, body, form)
     if name == "scan" and (layout := scan_layout(params)) is not None:
         key, body = opened(params["jaxpr"])
         options = {option: params[option] for option in ("length", "reverse", "unroll")}
         return (name, key, layout, *options.values()), functools.partial(
             _scan, body, layout, options
         )
-    return _equation_key(equation, ()), lambda _, *operands: _bind(equation, operands)
+    return _equation_key(equation, ()), lambda _, *operands: bind(equation, operands)
 
 
-def _bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     with equation.ctx.manager:
         found = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
@@ -171,13 +176,31 @@ def _switch(branches: Sequence[Run], numbers: Any, index: Any, *operands: Any) -
     return jax.lax.switch(index, [functools.partial(run, numbers) for run in branches], *operands)
 
 
-def _while(test: Run, body: Run, counts: tuple[int, int], numbers: Any, *given: Any) -> list[Any]:
+def _while(test: Run, body: Run, layout: Any, numbers: Any, *given: Any) -> list[Any]:
+    counts, batched = layout
     for_test, for_body = given[: counts[0]], given[counts[0] : sum(counts)]
-    return jax.lax.while_loop(
+    return until_all_end(
         lambda state: test(numbers, *for_test, *state)[0],
         lambda state: body(numbers, *for_body, *state),
         list(given[sum(counts) :]),
+        batched,
     )
+
+
+def until_all_end(test: Any, body: Any, first: list[Any], batched: bool) -> list[Any]:
+    """A `while_loop`. In one that `vmap` has `batched`, the test is an array."""
+    if not batched:
+        return jax.lax.while_loop(test, body, first)
+
+    def turn(carried: Any) -> Any:
+        old, going = carried
+        new = [
+            jax.lax.select(jax.lax.broadcast_in_dim(going, a.shape, range(going.ndim)), a, b)
+            for a, b in zip(body(old), old, strict=True)
+        ]
+        return new, test(new)
+
+    return jax.lax.while_loop(lambda carried: carried[1].any(), turn, (first, test(first)))[0]
 
 
 def scan_layout(params: dict[str, Any]) -> tuple[int, int] | None:
@@ -207,9 +230,16 @@ def split(traced: Any) -> tuple[Jaxpr, Sequence[Any]]:
     return (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, ())
 
 
+def _source(function: Any) -> str:
+    return getattr(function, "jaxpr", function).debug_info.func_src_info or ""
+
+
+def is_altjax(function: Any) -> bool:
+    return _ALTJAX in _source(function)
+
+
 def _in_library(function: Any) -> bool:
-    source = getattr(function, "jaxpr", function).debug_info.func_src_info or ""
-    return any(folder in source for folder in _LIBRARIES)
+    return _JAX in _source(function) or is_altjax(function)
 
 
 _WHOLE: weakref.WeakKeyDictionary[Any, Structure] = weakref.WeakKeyDictionary()
@@ -282,7 +312,7 @@ def _rule_key(equation: JaxprEqn, within: tuple[Structure, ...]) -> Hashable:
     def derivative(*operands: Any) -> Any:
         def function(*moved: Any) -> list[Any]:
             given = dict(enumerate(operands)) | dict(zip(moving, moved, strict=True))
-            return [found for found in _bind(equation, [*given.values()]) if _inexact(found)]
+            return [found for found in bind(equation, [*given.values()]) if _inexact(found)]
 
         point = [operands[i] for i in moving]
         if rule is not None:

@@ -1,8 +1,6 @@
 """Mapping a function over many inputs, on all cores and devices. Knows nothing of life tests."""
 
 import contextlib
-import dataclasses
-import functools
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -10,35 +8,21 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 from altjax._runtime import waiting
+from altjax._runtime.blocks import Blocks, in_blocks, platform_of, spans
 from altjax._runtime.checkpoints import Checkpoint, identity
 from altjax._runtime.compiling import cached, is_transformed
-from altjax._runtime.executables import Executables
-from altjax._runtime.footprints import best_width, draws_by_batch
 from altjax._runtime.precision import floats, require_x64, whole_number
-from altjax._runtime.programs import Program, on_host, raw, trace, typed
+from altjax._runtime.programs import on_host, raw, trace, typed
 from altjax._runtime.results import flat_columns
 from altjax._runtime.status import InputError, warn
 from altjax._runtime.types import Numbers, PyTree
 
 if TYPE_CHECKING:
     import pandas
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Blocks:
-    """Code that maps over as many of `block` rows on each device as it is told to."""
-
-    run: Executables
-    block: int
-    width: int
-    sharding: NamedSharding | None
-    draws_by_batch: bool
 
 
 def sweep(
@@ -97,12 +81,12 @@ def sweep(
             program, numbers = trace(one_row, [_kind(leaf, 0) for leaf in bound], row)
             shared = [on_host(number) for number in numbers], bound
             key = program.structure, width, devices
-            blocks = cached(key, lambda: _in_blocks(program, shared, row, width, devices))
+            blocks = cached(key, lambda: in_blocks(program, shared, row, width, devices))
             # Compiled here, under the caller's settings, which the workers' threads do not share.
             run = blocks.run.compiled_for(shared, _block_kinds(blocks, rows, devices), np.int64(0))
             kept = None
             if checkpoint is not None:
-                kept = Checkpoint(checkpoint, identity(program, shared, rows), _spans(devices))
+                kept = Checkpoint(checkpoint, identity(program, shared, rows), spans(devices))
         if blocks.draws_by_batch:
             warn(
                 "Draws from an rbg key depend on chunk_size and on the devices. For draws that do "
@@ -147,79 +131,29 @@ def _as_rows(leaf: Any) -> Any:
     return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
 
 
-def _platform(devices: tuple[Any, ...]) -> str:
-    return devices[0].platform
-
-
-def _spans(devices: tuple[Any, ...]) -> bool:
-    """Whether they belong to several processes."""
-    return len({device.process_index for device in devices}) > 1
-
-
 def _kind(leaf: Any, skip: int) -> jax.ShapeDtypeStruct:
     leaf = _as_rows(leaf)
     return jax.ShapeDtypeStruct(leaf.shape[skip:], leaf.dtype)
 
 
-def _in_blocks(
-    program: Program, shared: Any, row: list[Any], chunk_size: int | None, devices: tuple[Any, ...]
-) -> _Blocks:
-    jaxpr = jax.make_jaxpr(program.run)(shared[0], *shared[1], *row).jaxpr
-    outputs, width = program.outputs, chunk_size or best_width(jaxpr, _platform(devices))
-    row_bytes = sum(kind.size * kind.dtype.itemsize for kind in (*row, *outputs))
-    block = width * max(1, min(4096, 2**20 // max(row_bytes, 1)) // width)
-    everywhere = _spans(devices)
-
-    def chunk(shared: Any, rows: list[Any]) -> list[Any]:
-        evaluate = functools.partial(program.run, shared[0], *shared[1])
-        if width > 1:
-            return jax.vmap(evaluate)(*rows)
-        return [jnp.asarray(leaf)[None] for leaf in evaluate(*(leaf[0] for leaf in rows))]
-
-    def one_block(shared: Any, rows: list[Any], chunks: Any) -> list[Any]:
-        def step(index: Any, filled: list[Any]) -> list[Any]:
-            at = index * width
-            found = chunk(shared, [jax.lax.dynamic_slice_in_dim(leaf, at, width) for leaf in rows])
-            pairs = zip(filled, found, strict=True)
-            return [jax.lax.dynamic_update_slice_in_dim(old, new, at, 0) for old, new in pairs]
-
-        empty = [jnp.zeros((block, *kind.shape), kind.dtype) for kind in outputs]
-        filled = jax.lax.fori_loop(0, chunks, step, empty)
-        return jax.lax.all_gather(filled, "rows", tiled=True) if everywhere else filled
-
-    mapped, sharding = one_block, None
-    if devices != (jax.devices()[0],):
-        mesh, whole, split = Mesh(np.array(devices), "rows"), PartitionSpec(), PartitionSpec("rows")
-        sharding = NamedSharding(mesh, split)
-        mapped = jax.shard_map(
-            one_block,
-            mesh=mesh,
-            in_specs=(whole, split, whole),
-            out_specs=whole if everywhere else split,
-            check_vma=False,
-        )
-    run = Executables(mapped, lambda: (program.structure, width), _platform(devices), well=True)
-    return _Blocks(run, block, width, sharding, draws_by_batch(jaxpr))
-
-
 def _workers(devices: tuple[Any, ...]) -> int:
     """Threads that feed the devices. XLA runs a CPU loop on one core, so each core gets its own."""
-    if _spans(devices):
+    if spans(devices):
         return 1
-    if _platform(devices) != "cpu":
+    if platform_of(devices) != "cpu":
         return 2
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return -(-(cores or 1) // len(devices))
 
 
-def _block_kinds(blocks: _Blocks, rows: list[Any], devices: tuple[Any, ...]) -> list[Any]:
-    length, sharding = blocks.block * len(devices), blocks.sharding
+def _block_kinds(blocks: Blocks, rows: list[Any], devices: tuple[Any, ...]) -> list[Any]:
+    length, sharding = blocks.length * len(devices), blocks.sharding
     return [jax.ShapeDtypeStruct((length, *a.shape[1:]), a.dtype, sharding=sharding) for a in rows]
 
 
 def _run(
     run: Callable[..., Any],
-    blocks: _Blocks,
+    blocks: Blocks,
     shared: Any,
     rows: list[Any],
     outputs: list[Any],
@@ -231,12 +165,13 @@ def _run(
     results = [np.empty((count, *kind.shape), kind.dtype) for kind in outputs]
     left = np.arange(count) if kept is None else kept.restore(results, count)
     # Several turns for each worker even out the load, move the progress bar, and keep their rows.
-    turns = (8 if kept is None else 64) * workers
-    chunks = -(-max(len(left), 1) // (turns * len(devices) * blocks.width))
-    chunks = min(chunks, blocks.block // blocks.width)
-    each = chunks * blocks.width
-    slots = (blocks.block * np.arange(len(devices))[:, None] + np.arange(each)[None, :]).ravel()
-    length, sharding = blocks.block * len(devices), blocks.sharding
+    share = -(-max(len(left), 1) // (workers * len(devices)))
+    turns = min(8, share // blocks.least) if kept is None else 64
+    turns = max(turns, -(-share // blocks.length))
+    each = -(-share // turns)
+    each = min(each + -each % blocks.width, blocks.length)
+    slots = (blocks.length * np.arange(len(devices))[:, None] + np.arange(each)[None, :]).ravel()
+    length, sharding = blocks.length * len(devices), blocks.sharding
 
     def turn(first: int) -> np.ndarray:
         own = left[first : first + len(slots)]
@@ -248,7 +183,7 @@ def _run(
                 given = [
                     jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in given
                 ]
-            found = run(shared, given, np.int64(chunks))
+            found = run(shared, given, np.int64(min(each, len(own))))
         for whole, part in zip(results, found, strict=True):
             whole[own] = np.asarray(part)[used]
         return own

@@ -16,13 +16,11 @@ from jax.extend.core import Literal
 
 from altjax._runtime import scripts
 from altjax._runtime.numpy_rules import ELEMENTWISE, IDLE, SHAPED, Shape, masked, reshaped, spread
-from altjax._runtime.programs import scan_layout, split
+from altjax._runtime.programs import CALLS, scan_layout, split
 from altjax._runtime.scripts import Block, Kernel, Script, Step
 
 # A script keeps every value until it ends.
 _MOST_ELEMENTS = 2**24
-_CALLS = dict.fromkeys(("custom_jvp_call", "custom_vjp_call", "eval_jaxpr"), "call_jaxpr")
-_CALLS |= dict.fromkeys(("jit", "remat2"), "jaxpr")
 _COPIES = {"copy", "optimization_barrier", "stop_gradient"}
 _DTYPES = {np.dtype(kind) for kind in (bool, "i1", "i4", "i8", "u1", "u4", "u8", "f4", "f8")}
 
@@ -181,8 +179,8 @@ class _Translator:
 
     def _equation(self, equation: Any, inputs: list[_Value]) -> Sequence[_Value]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
-            return self._inlined(params[_CALLS[name]], inputs)
+        if name in CALLS:
+            return self._inlined(params[CALLS[name]], inputs)
         if name in _COPIES:
             return inputs
         given = [atom.aval for atom in equation.invars]

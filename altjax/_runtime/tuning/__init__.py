@@ -1,0 +1,1 @@
+"""Rewriting a traced program for speed, once nothing will differentiate it any more."""
