@@ -95,7 +95,8 @@ class AbstractData(Tabular):
         if not len(rows):
             return data
         spare = padded_length(len(rows)) - len(rows)
-        data = data._take(np.append(rows, np.full(spare, rows[0])))
+        data = data if len(rows) == len(data) else data._take(rows)
+        data = data._each_column(lambda own: np.append(own, np.repeat(np.asarray(own)[:1], spare)))
         data.count[len(rows) :] = 0
         return data
 

@@ -14,16 +14,19 @@ from altjax._models.law import has_reliable_start
 from altjax._models.parameters import Values
 from altjax._numerics.implicit import smooth_minimum
 from altjax._numerics.linalg import cholesky_inverse, orthonormalise, product
-from altjax._numerics.newton import NewtonResult
+from altjax._numerics.newton import NewtonResult, damped_newton
 from altjax._numerics.valleys import KEPT, both_ways, lowest_valleys
 from altjax._runtime.compiling import compiled
 from altjax._runtime.pytree import take
+from altjax._runtime.sharding import varying
 from altjax._runtime.status import Status, first_status, gated, holds, nan_unless
 
 # Beyond such a shape, rounding decides the likelihood.
 _GREATEST_SHAPE = 1e10
 # At a chart's scale below this the Hessian has no digits left: a peak looks like a limit.
 _LEAST_SCALE = 1e-5
+# The stride is prime, since rows often repeat their stresses in a cycle.
+_LONG, _STRIDE = 2**17, 61
 
 
 class Trail(NamedTuple):
@@ -90,9 +93,8 @@ def maximise(model: AbstractModel, data: AbstractData, start: Values, fixed: Val
         frame = _frame(*jax.lax.stop_gradient((model, data, known, fixed, valid)))
         origin, basis = frame.origin, frame.basis
         size = jax.lax.stop_gradient(jnp.sum(data._weights()))
-        found = smooth_minimum(
-            lambda z: loss(origin + product(basis, z)), jnp.zeros(len(names)), size, frame.found
-        )
+        first = _head_start(*jax.lax.stop_gradient((model, data, fixed)), frame)
+        found = smooth_minimum(lambda z: loss(origin + product(basis, z)), first, size, frame.found)
         ended = jax.lax.stop_gradient(origin + product(basis, found.x))
         solved = found.status == Status.SUCCESS
         status = jnp.where(solved | (frame.status == Status.SUCCESS), found.status, frame.status)
@@ -126,6 +128,21 @@ def maximise(model: AbstractModel, data: AbstractData, start: Values, fixed: Val
 
 def params_at(model: AbstractModel, fixed: Values, working: Array) -> dict[str, Array]:
     return {**fixed, **model._parameters.from_working(working, model._parameters.free(fixed))}
+
+
+def _head_start(model: AbstractModel, data: AbstractData, fixed: Values, frame: _Frame) -> Array:
+    """Where Newton's method begins. With long data, the fit to a few rows halves its steps."""
+    zero = jnp.zeros(len(frame.origin))
+    if len(data) < _LONG or frame.found is not None:
+        return zero
+    few = data._each_column(lambda column: column[::_STRIDE])
+
+    def loss(z: Array) -> Array:
+        return -total(model, params_at(model, fixed, frame.origin + product(frame.basis, z)), few)
+
+    found = damped_newton(loss, varying(zero), jnp.sum(few._weights()), most=20)
+    sane = (found.status == Status.SUCCESS) & (jnp.max(jnp.abs(found.x)) < 3)
+    return jnp.where(sane, found.x, 0.0)
 
 
 def _frame(

@@ -93,7 +93,7 @@ def is_traced(tree: Any) -> bool:
 
 def finite(value: Any) -> Any:
     """Like `isfinite`, but NumPy input stays NumPy, so that a check of it compiles nothing."""
-    return abs(value) < np.inf
+    return np.isfinite(value) if isinstance(value, np.ndarray) else abs(value) < np.inf
 
 
 def first_problem(checks: Iterable[Check]) -> str | None:
