@@ -12,9 +12,14 @@ from timing import HAS_SURPYVAL, compare, skipped, timed
 import altjax as aj
 
 
-def sample(tests: int, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Weibull shape 2, 0.7 eV, equal groups at 80, 100 and 120 C, Type I at 5000."""
+def sample(tests: int, n: int, distinct: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weibull shape 2, 0.7 eV, equal groups at 80, 100 and 120 C, Type I at 5000.
+
+    If `distinct`, each unit has a temperature of its own in that range.
+    """
     celsius = np.tile(np.resize([80.0, 100.0, 120.0], n), (tests, 1))
+    if distinct:
+        celsius = np.random.default_rng(1).uniform(80, 120, celsius.shape)
     scales = np.exp(-13.5 + 0.7 * inverse_energy(celsius))
     lives = scales * np.random.default_rng(0).weibull(2, (tests, n))
     return np.minimum(lives, 5000), lives < 5000, celsius
@@ -44,7 +49,7 @@ def survreg(time: np.ndarray, failed: np.ndarray, celsius: np.ndarray) -> Any:
 
 
 def against_survreg(work: str, tests: int, n: int, goal: float) -> None:
-    columns = sample(tests, n)
+    columns = sample(tests, n, distinct=tests == 1)
     if (peer := survreg(*columns)) is None:
         skipped(work, "R with its survival package")
         return
@@ -68,13 +73,13 @@ def against_surpyval() -> None:
         fit = surpyval.WeibullAFT.fit(time, inverse_energy(celsius)[:, None], c=1 - failed)
         return -fit.params[-1], fit.standard_errors()[-1]
 
-    first, ours, found = timed(lambda: energy((time, failed, celsius)), 101)
+    first, ours, found = timed(lambda: energy((time, failed, celsius)), 101, settle=20)
     _, peer, expected = timed(theirs, 9)
     gap = np.abs(np.divide(found, expected) - 1).max()
     compare("one plain fit, n = 100", first, ours, "SurPyval", peer, 20, gap)
 
 
 def main() -> None:
-    against_survreg("fits in a sweep, n = 100", 10_000, 100, 15)
+    against_survreg("fits in a sweep, n = 100", 10_000, 100, 100)
     against_surpyval()
-    against_survreg("one fit, n = 1,000,000", 1, 1_000_000, 3)
+    against_survreg("one fit at 1,000,000 stresses", 1, 1_000_000, 15)

@@ -1,6 +1,7 @@
 """Optimal plans, against hand-written SciPy and SurPyval."""
 
 import compileall
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -57,15 +58,17 @@ def step_sweeps(count: int = 500) -> None:
     theirs, expected = once(lambda: numpy_plans.sweep(values))
     own = aj.CustomModel(own_weibull, list(values), positive=["shape"])
     general = aj.Model(without_inverse("Weibull"), aj.LogLinear())
-    for work, model, goal in (
-        ("step plans in a sweep", None, 40),
-        ("the same, without the closed form for steps", general, 5),
-        ("the same, own model", own, 5),
+    for work, model, goal, rows, width in (
+        ("step plans in a sweep", None, 200, count, None),
+        ("the same, without the closed form for steps", general, 60, count, None),
+        ("the same, own model", own, 60, count, None),
+        ("the same, built-in, chunk_size=1024", None, 40, 2048, 1024),
     ):
-        plan = step_planner(model)
-        first, ours, found = timed(lambda plan=plan: aj.sweep(plan, values).value)
-        gap = np.abs(found / expected - 1).max()
-        compare(work, first, ours / count, "numpy_plans.py", theirs / count, goal, gap)
+        inputs = {name: np.resize(column, rows) for name, column in values.items()}
+        sweep = functools.partial(aj.sweep, step_planner(model), inputs, chunk_size=width)
+        first, ours, found = timed(sweep)
+        gap = np.abs(found.value / np.resize(expected, rows) - 1).max()
+        compare(work, first, ours / rows, "numpy_plans.py", theirs / count, goal, gap)
 
 
 def ramp_sweep(count: int = 128) -> None:
@@ -79,7 +82,7 @@ def ramp_sweep(count: int = 128) -> None:
     )
     theirs, expected = once(lambda: numpy_ramps.sweep(values))
     gap = np.abs(found / expected - 1).max()
-    compare("ramp plans in a sweep", first, ours / count, "numpy_ramps.py", theirs / count, 10, gap)
+    compare("ramp plans in a sweep", first, ours / count, "numpy_ramps.py", theirs / count, 30, gap)
 
 
 def constant_plan() -> None:
@@ -90,7 +93,7 @@ def constant_plan() -> None:
     theirs: dict[str, Any] = {}
     exec(OURS, ours)
     exec(THEIRS, theirs)
-    first, compiled, found = timed(ours["variance"], 101)
+    first, compiled, found = timed(ours["variance"], 101, settle=20)
     _, peer, expected = timed(theirs["variance"], 3)
     gap = abs(found / expected - 1)
     compare("one constant-stress plan", first, compiled, "SurPyval", peer, 500, gap)

@@ -1,7 +1,7 @@
 """Run the benchmarks on JAX's default device: python benchmarks/run.py [NAME ...]
 
-The names are plans, fits and scaling, which run by default, and quadrature, fit_audit and
-bound_coverage.
+The names are first_calls, plans, first_release, fits, lane_turns and scaling, which run by default,
+and quadrature, widths, fit_audit, search_audit and bound_coverage.
 Each ratio is to a peer in the same run. The exit code is 1 if a goal is not met.
 """
 
@@ -11,6 +11,8 @@ import sys
 
 # New processes must find room on a GPU that this one also uses.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# First calls are timed with nothing cached.
+os.environ["ALTJAX_CACHE_DIR"] = ""
 
 import jax
 import timing
@@ -20,6 +22,7 @@ import altjax as aj
 if __name__ == "__main__":
     aj.enable_x64()
     print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    for name in sys.argv[1:] or ["plans", "fits", "scaling"]:
+    usual = "first_calls", "plans", "first_release", "fits", "lane_turns", "scaling"
+    for name in sys.argv[1:] or usual:
         importlib.import_module(name).main()
     sys.exit(bool(timing.SHORTFALLS))

@@ -90,5 +90,5 @@ def main() -> None:
     long_profiles()
     for work, program in (("1,000,000 criterion values", CRITERIA), ("100,000 plans", PLANS)):
         time, kilobytes = new_process(PEAK.format(work=program))
-        verdict = judged(work, int(kilobytes) < 2e6)
+        verdict = judged(work, int(kilobytes) < 1e6)
         print(f"{work}: {seconds(time)} in all, peak {int(kilobytes) / 1e6:.2f} GB: {verdict}")

@@ -20,9 +20,16 @@ def once(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, float, Any]:
-    """The first call's time, the median of the later ones, and the result."""
+def timed(
+    work: Callable[[], Any], repeats: int = 5, settle: float = 0.0
+) -> tuple[float, float, Any]:
+    """The first call's time, the median of the later ones, and the result.
+
+    Calls in between, for `settle` seconds, let altjax compile a single call's code well.
+    """
     first, result = once(work)
+    while settle > 0:
+        settle -= once(work)[0]
     return first, sorted(once(work)[0] for _ in range(repeats))[repeats // 2], result
 
 

@@ -1,0 +1,38 @@
+"""The share of lane-turns that do useful work at a width of 1,024, as a GPU would run a sweep.
+
+A turn is one evaluation of the search's criterion, or one Newton step of a fit, in every lane.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import fits
+import jax
+import numpy_plans
+import plans
+from timing import judged
+
+from altjax._runtime.tuning.flattening import flattened
+from altjax._runtime.tuning.rows import Abreast
+
+WIDTH = 1024
+
+
+def report(work: str, function: Callable[[Any], Any], inputs: Any) -> None:
+    columns = jax.tree.leaves(inputs)
+    traced = jax.make_jaxpr(function)(jax.tree.map(lambda column: column[0], inputs))
+    abreast = Abreast(flattened(traced, "cpu", ours=False), len(columns))
+    run = jax.jit(lambda columns, count: abreast([], columns, count, WIDTH, "cpu")[1])
+    for count in WIDTH, len(columns[0]):
+        useful, turns = run(columns, count)
+        verdict = judged(work, count == WIDTH or useful / turns >= 0.5)
+        print(
+            f"{count:,} {work}: {useful / count:.1f} turns each, "
+            f"{useful / turns:.2f} of all lane-turns useful: {verdict}"
+        )
+
+
+def main(count: int = 8 * WIDTH) -> None:
+    plan = plans.step_planner()
+    report("step plans", lambda params: plan(params).value, numpy_plans.planning_values(count))
+    report("fits of 100 units", fits.energy, fits.sample(count, 100))
