@@ -9,7 +9,7 @@ import os
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from altjax._runtime.branches import guards
+
+T = TypeVar("T")
 
 Run = Callable[..., list[Any]]
 """A function of a list of numbers and then of flat arguments, with flat results."""
@@ -228,6 +230,26 @@ def _scan(body: Run, layout: tuple[int, int], options: Any, numbers: Any, *given
 
 def split(traced: Any) -> tuple[Jaxpr, Sequence[Any]]:
     return (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, ())
+
+
+def interpreted(
+    traced: Any,
+    arguments: Sequence[T],
+    constant: Callable[[Any, Any], T],
+    apply: Callable[[JaxprEqn, list[T]], Sequence[T]],
+) -> list[T]:
+    """The results of a jaxpr, in whatever terms `constant(value, aval)` and `apply` give."""
+    jaxpr, constants = split(traced)
+    values = dict(zip(jaxpr.invars, arguments, strict=True))
+    for variable, value in zip(jaxpr.constvars, constants, strict=True):
+        values[variable] = constant(value, variable.aval)
+
+    def read(atoms: Sequence[Any]) -> list[T]:
+        return [constant(a.val, a.aval) if isinstance(a, Literal) else values[a] for a in atoms]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
 
 
 def _source(function: Any) -> str:

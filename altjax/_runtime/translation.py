@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from altjax._runtime import scripts
 from altjax._runtime.numpy_rules import ELEMENTWISE, IDLE, SHAPED, Shape, masked, reshaped, spread
-from altjax._runtime.programs import CALLS, scan_layout, split
+from altjax._runtime.programs import CALLS, interpreted, scan_layout, split
 from altjax._runtime.scripts import Block, Kernel, Script, Step
 
 # A script keeps every value until it ends.
@@ -161,21 +160,7 @@ class _Translator:
         ]
 
     def _inlined(self, traced: Any, arguments: Sequence[_Value]) -> list[_Value]:
-        jaxpr, constants = split(traced)
-        values = dict(zip(jaxpr.invars, arguments, strict=True))
-        for variable, constant in zip(jaxpr.constvars, constants, strict=True):
-            values[variable] = self._constant(constant, variable.aval)
-
-        def read(atoms: Sequence[Any]) -> list[_Value]:
-            return [
-                self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
-                for atom in atoms
-            ]
-
-        for equation in jaxpr.eqns:
-            found = self._equation(equation, read(equation.invars))
-            values.update(zip(equation.outvars, found, strict=True))
-        return read(jaxpr.outvars)
+        return interpreted(traced, arguments, self._constant, self._equation)
 
     def _equation(self, equation: Any, inputs: list[_Value]) -> Sequence[_Value]:
         name, params = equation.primitive.name, equation.params

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from altjax._runtime.programs import CALLS, is_altjax, scan_layout, split, until_all_end
+from altjax._runtime.programs import CALLS, interpreted, is_altjax, scan_layout, until_all_end
 from altjax._runtime.tuning.elementary import VECTORISED, power
 from altjax._runtime.tuning.graph import Block, Node, Value
 
@@ -90,21 +90,7 @@ class _Builder:
         return self._constants.setdefault(key, Value(aval, 0, array))
 
     def _inlined(self, traced: Any, arguments: Sequence[Value]) -> list[Value]:
-        jaxpr, constants = split(traced)
-        values = dict(zip(jaxpr.invars, arguments, strict=True))
-        for variable, constant in zip(jaxpr.constvars, constants, strict=True):
-            values[variable] = self._constant(constant, variable.aval)
-
-        def read(atoms: Sequence[Any]) -> list[Value]:
-            return [
-                self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
-                for atom in atoms
-            ]
-
-        for equation in jaxpr.eqns:
-            found = self._equation(equation, read(equation.invars))
-            values.update(zip(equation.outvars, found, strict=True))
-        return read(jaxpr.outvars)
+        return interpreted(traced, arguments, self._constant, self._equation)
 
     def _as(self, function: Callable[..., Any], inputs: list[Value]) -> list[Value]:
         return self._inlined(jax.make_jaxpr(function)(*(value.aval for value in inputs)), inputs)
@@ -121,8 +107,6 @@ class _Builder:
             return results
         if name in ("copy", "stop_gradient"):
             return inputs
-        if name == "convert_element_type" and inputs[0].aval.dtype == found[0].dtype:
-            return inputs
         if name == "optimization_barrier":
             return [self._shared(equation, [value], [value.aval])[0] for value in inputs]
         if name == "platform_index" and self._cpu:
@@ -130,7 +114,8 @@ class _Builder:
             return [self._constant(suits.index(True), found[0])]
         if name == "mul" and any(map(_is_mask, inputs)) and found[0].dtype == inputs[0].aval.dtype:
             return self._as(_masked, sorted(inputs, key=_is_mask, reverse=True))
-        if name == "log" and (made := inputs[0].node) is not None and made.name == "exp":
+        made = inputs[0].node if name == "log" and found[0].dtype == np.float64 else None
+        if made is not None and made.name == "exp":
             return made.inputs
         loose = self._ours and self._cpu and all(own.aval.dtype == np.float64 for own in inputs)
         if name == "pow" and loose and found[0].size > 1:
