@@ -114,6 +114,13 @@ def test_a_lane_that_is_off_does_not_hold_up_a_loop():
     assert_array_equal(aj.sweep(branches, np.array([-3, 3]))[1], [3, 3])
 
 
+def test_a_small_loop_with_a_barrier_compiles():
+    def halved(x):
+        return lax.while_loop(lambda x: x > 1, lambda x: lax.optimization_barrier(x / 2) - 0.25, x)
+
+    assert_array_equal(aj.sweep(halved, [2.0, 4.0], chunk_size=1), [0.75, 0.625])
+
+
 def test_a_user_s_own_arithmetic_stays_exact():
     found = aj.sweep(lambda x: ((10.0**x).astype(int), jnp.log(x * np.ones(9))), np.arange(16.0))
     assert_array_equal(found[0], 10 ** np.arange(16))

@@ -38,18 +38,20 @@ _HASTE = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passe
 def compiler_options(platform: str, tuned: bool = False) -> dict[str, Any]:
     """The older CPU emitters compile small programs in half the time. Later releases lack them.
 
-    Those releases also keep the barriers of `kernels.once`, which this one must be told to. A
-    `tuned` program has arranged its own sums, and gains nothing from LLVM's higher levels.
+    Those releases also keep the barriers of `kernels.once`, which this one must be told to. XLA
+    fails on a barrier within a small loop that it makes one kernel of. A `tuned` program has
+    arranged its own sums, and gains nothing from LLVM's higher levels.
     """
     if platform != "cpu":
         return {}
-    options, passes = dict[str, Any](), []
+    options, passes = dict[str, Any](), ["small-while-loop-hoisting"]
     if jax.__version_info__ < (0, 11):
-        options, passes = {"xla_cpu_use_fusion_emitters": False}, ["cse_barrier_expander"]
+        options["xla_cpu_use_fusion_emitters"] = False
+        passes += ["cse_barrier_expander"]
     if tuned:
         options |= TUNED
         passes += ["dot-library-rewriter", "tree_reduction_rewriter"]
-    return options | ({"xla_disable_hlo_passes": ",".join(passes)} if passes else {})
+    return options | {"xla_disable_hlo_passes": ",".join(passes)}
 
 
 @jax.tree_util.register_static
