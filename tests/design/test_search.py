@@ -81,6 +81,23 @@ def test_two_valleys_close_together_in_a_low_level():
     assert best.value <= aj.evaluate(THERMAL, params, lower, criterion) * (1 + 1e-9)
 
 
+def test_a_few_scattered_draws_make_narrow_valleys():
+    rows = [
+        (-39.91765, 1.512257, 1.7713),
+        (-52.39933, 1.986157, 1.6355),
+        (-34.25675, 1.297704, 1.6),
+    ]
+    draws = aj.Average([dict(zip(STEEP, row, strict=True)) for row in rows])
+    criterion = aj.COptimal(aj.LogQuantile(0.01, 46.1))
+
+    def plan(low, middle, changes):
+        return aj.Plan(aj.Step([low, middle, 147.86], changes), censoring=aj.TypeI(1080.78))
+
+    free = aj.Free(57.53, 147.86)
+    best = aj.optimize(THERMAL, draws, plan(free, free, aj.Free()), criterion)
+    assert best.value <= aj.evaluate(THERMAL, draws, plan(95.8, 122.9, [783, 1064.5]), criterion)
+
+
 def test_a_spare_group_is_put_to_use():
     model = aj.Model(aj.Weibull(), {"temp": aj.Arrhenius(unit="C"), "volts": aj.InversePower(12)})
     params = dict(zip(model.parameter_names, [-10.2431, 0.48781, 0.58845, 3.5099], strict=True))

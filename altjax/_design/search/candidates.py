@@ -18,8 +18,11 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 @functools.cache
-def strategy(blocks: Blocks, constrained: bool, looks: int) -> tuple[Terrain, Effort]:
-    """`looks` counts the inspections under changing stress: each may have valleys of its own."""
+def strategy(blocks: Blocks, constrained: bool, looks: int, draws: int) -> tuple[Terrain, Effort]:
+    """`looks` counts the inspections under changing stress: each may have valleys of its own.
+
+    So may each of a few `draws` of the parameters; many smooth one another out.
+    """
     random = np.random.default_rng(0)
     freedom = sum(block.freedom for block in blocks)
     kinds = [block.kind for block in blocks]
@@ -27,7 +30,7 @@ def strategy(blocks: Blocks, constrained: bool, looks: int) -> tuple[Terrain, Ef
         points, near = _by_steps_in_use(blocks[0].size)
         effort = Effort(4 + blocks[0].size // 5, 0.25, patience=0, most=16, lanes=1)
     else:
-        count, effort = _effort(blocks, constrained, looks)
+        count, effort = _effort(blocks, constrained, looks, draws)
         points, near = _spread(blocks, count, random)
 
     def each(values: list[bool]) -> np.ndarray:
@@ -40,13 +43,15 @@ def strategy(blocks: Blocks, constrained: bool, looks: int) -> tuple[Terrain, Ef
     return Terrain(points, near, box, pieced, shares, others, _redrawn(blocks, random)), effort
 
 
-def _effort(blocks: Blocks, constrained: bool, looks: int) -> tuple[int, Effort]:
+def _effort(blocks: Blocks, constrained: bool, looks: int, draws: int) -> tuple[int, Effort]:
     """The number of points too. One or two free numbers are scanned densely."""
     freedom, kinds = sum(block.freedom for block in blocks), {block.kind for block in blocks}
     if looks and freedom > 2:
         patience = 192 if freedom == 3 else 384
         return _MOST_POINTS, Effort(64, np.inf, patience, most=1024, lanes=16)
     if freedom > 2 and kinds & {"steps", "changes", "times"}:
+        if 1 < draws <= 16:
+            return 1024, Effort(48, np.inf, patience=192, most=512, lanes=16)
         return 256, Effort(16, np.inf, patience=48, most=256, lanes=8)
     if freedom > 2:
         return 128, Effort(8, np.inf, patience=12, most=128, lanes=4)

@@ -37,7 +37,7 @@ def located(space: Space, plans: Sequence[Plan]) -> Array:
             )
     if not space.size:
         return jnp.zeros((len(plans), 0))
-    terrain = strategy(space.blocks, True, max(block.pieces for block in space.blocks) - 1)[0]
+    terrain = strategy(space.blocks, True, max(block.pieces for block in space.blocks) - 1, 1)[0]
     effort = Effort(4, np.inf, patience=8, most=256, lanes=1)
 
     def nearest(wanted: list[Array]) -> Array:

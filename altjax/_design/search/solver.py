@@ -84,7 +84,8 @@ def _strategy(problem: Problem, aim: AbstractAim, space: Space) -> tuple[Terrain
     ]
     blocks = space.blocks + (Block("own"),) * (aim.variable is not None)
     constrained = bool(problem.constraints) or not isinstance(aim, LeastLoss)
-    terrain, effort = strategy(blocks, constrained, max(looks, default=0))
+    draws = 1 if goal.weights is None else len(goal.weights)
+    terrain, effort = strategy(blocks, constrained, max(looks, default=0), draws)
     if aim.variable is not None:
         ends = zip(terrain.box, aim.variable, strict=True)
         terrain = terrain._replace(box=Box(*(np.append(side[:-1], own) for side, own in ends)))
@@ -94,7 +95,7 @@ def _strategy(problem: Problem, aim: AbstractAim, space: Space) -> tuple[Terrain
             pits=problem.starts, margin=np.inf, patience=patience, least=problem.starts
         )
     # Many draws fill the vector units by themselves.
-    lanes = max(1, min(effort.lanes, 64 // (1 if goal.weights is None else len(goal.weights))))
+    lanes = max(1, min(effort.lanes, 64 // draws))
     tilted = goal.criterion._admits_singular and _several(centre)
     return terrain, effort._replace(lanes=lanes, tilted=tilted)
 
