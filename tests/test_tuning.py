@@ -11,7 +11,7 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import altjax as aj
-from altjax._runtime.tuning import elementary, sums
+from altjax._runtime.tuning import elementary, fusion, sums
 from altjax._runtime.tuning.flattening import flattened
 from altjax._runtime.tuning.rows import Abreast
 
@@ -112,6 +112,19 @@ def test_rows_abreast_give_what_each_gives_alone(function, chunk_size):
 
 def test_a_lane_that_is_off_does_not_hold_up_a_loop():
     assert_array_equal(aj.sweep(branches, np.array([-3, 3]))[1], [3, 3])
+
+
+@pytest.mark.parametrize("choice", [jnp.max, lambda x: jnp.clip(x, 0.5, 9.0)], ids=["max", "clip"])
+def test_no_derivative_rests_on_two_kernels_rounding_alike(choice):
+    def slope(x):
+        return jax.value_and_grad(lambda x: jnp.sum(choice(x * x + 3 * x) ** 2))(x)
+
+    x = np.linspace(0, 3, 7)
+    whole = flattened(jax.make_jaxpr(slope)(x), "cpu", ours=True)
+    kept = fusion.kept(whole, lambda value: value.aval.size)
+    compared = [own for node in whole.nodes if node.name == "eq" for own in node.inputs]
+    assert kept.issuperset(own for own in compared if own.node and own.node.name == "add")
+    assert_allclose(aj.sweep(slope, x[None, :])[1][0], slope(x)[1], rtol=1e-14)
 
 
 def test_a_small_loop_with_a_barrier_compiles():

@@ -1,6 +1,7 @@
 """A jaxpr as one graph: calls inlined, repeated steps shared, and invariants taken out of loops."""
 
 import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -65,6 +66,15 @@ def _masked(mask: Any, other: Any) -> Any:
     return jnp.where(mask != 0, other, 0)
 
 
+def _comparison(value: Value, extreme: Value) -> tuple[Any, list[Value]] | None:
+    """`a == min(a, b)`, which derivatives ask, as `a <= b`: two kernels may round `a` apart."""
+    node = extreme.node
+    if node is None or node.name not in ("max", "min") or value not in node.inputs:
+        return None
+    other = node.inputs[node.inputs[0] is value]
+    return operator.le if node.name == "min" else operator.ge, [value, other]
+
+
 class _Builder:
     def __init__(self, platform: str, ours: bool) -> None:
         self._cpu, self._ours = platform == "cpu", ours
@@ -114,6 +124,8 @@ class _Builder:
             return [self._constant(suits.index(True), found[0])]
         if name == "mul" and any(map(_is_mask, inputs)) and found[0].dtype == inputs[0].aval.dtype:
             return self._as(_masked, sorted(inputs, key=_is_mask, reverse=True))
+        if name == "eq" and (comparison := _comparison(*inputs)):
+            return self._as(*comparison)
         made = inputs[0].node if name == "log" and found[0].dtype == np.float64 else None
         if made is not None and made.name == "exp":
             return made.inputs

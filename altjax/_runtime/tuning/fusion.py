@@ -3,6 +3,8 @@
 import collections
 from collections.abc import Callable
 
+import jax.numpy as jnp
+
 from altjax._runtime.tuning.graph import Block, Node, Value
 from altjax._runtime.tuning.lanes import ELEMENTWISE
 
@@ -11,6 +13,9 @@ _VIEWS = {"broadcast_in_dim", "iota", "reshape", "rev", "slice", "squeeze", "tra
 _DEAR = dict.fromkeys(("erf", "erfc", "exp", "expm1", "log", "log1p", "logistic", "pow"), 20)
 _DEAR |= dict.fromkeys(("div", "rsqrt", "sqrt", "tanh"), 6)
 _CALL, _STORE = 1000, 4
+# They hand an operand on unchanged, but for its sign.
+_CHOICES = {"abs", "clamp", "max", "min", "neg", "reduce_max", "reduce_min", "select_n"}
+_SUMS = {"add", "add_any", "sub"}
 
 
 def kept(block: Block, size: Callable[[Value], int]) -> set[Value]:
@@ -29,7 +34,21 @@ def kept(block: Block, size: Callable[[Value], int]) -> set[Value]:
         for inner in node.blocks:
             found |= kept(inner, size)
 
-    costs = collections.Counter[Value]()
+    costs, unsteady = collections.Counter[Value](), set[Value]()
+
+    def steady(value: Value, shared: bool) -> None:
+        """Keep what a kept choice is made from: derivatives ask whether the two are equal.
+
+        Kernels differ in which products they fuse into sums, and so in the last digit.
+        """
+        if value in unsteady and value not in found and (node := value.node) is not None:
+            shared |= users[value] > 1
+            if node.name in _VIEWS or node.name in _CHOICES:
+                for own in node.inputs:
+                    steady(own, shared)
+            elif shared:
+                found.add(value)
+
     for node in block.nodes:
         value, cost = node.outputs[0], sum(costs[own] for own in set(node.inputs))
         if node.name in _VIEWS:
@@ -42,4 +61,11 @@ def kept(block: Block, size: Callable[[Value], int]) -> set[Value]:
                 found.add(value)
             elif not (again and node.name in _DEAR):
                 costs[value] = cost
+        if node.name in _CHOICES and not costs[value]:
+            for own in node.inputs:
+                steady(own, False)
+        fused = [own for own in node.inputs if costs[own] and own not in found]
+        rounded = (node.name in _SUMS and fused) or not unsteady.isdisjoint(fused)
+        if rounded and jnp.issubdtype(value.aval.dtype, jnp.floating):
+            unsteady.add(value)
     return found
