@@ -44,6 +44,7 @@ def combinations():
             rule,
             scheme,
             id=f"{family.__name__}-{profile}-{rule.__name__}-{scheme}",
+            marks=[pytest.mark.slow] * (profile in ("ramp", "piecewise") and i > 0),
         )
 
 

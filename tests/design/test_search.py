@@ -81,6 +81,7 @@ def test_two_valleys_close_together_in_a_low_level():
     assert best.value <= aj.evaluate(THERMAL, params, lower, criterion) * (1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_a_few_scattered_draws_make_narrow_valleys():
     rows = [
         (-39.91765, 1.512257, 1.7713),
@@ -98,6 +99,7 @@ def test_a_few_scattered_draws_make_narrow_valleys():
     assert best.value <= aj.evaluate(THERMAL, draws, plan(95.8, 122.9, [783, 1064.5]), criterion)
 
 
+@pytest.mark.slow
 def test_a_spare_group_is_put_to_use():
     model = aj.Model(aj.Weibull(), {"temp": aj.Arrhenius(unit="C"), "volts": aj.InversePower(12)})
     params = dict(zip(model.parameter_names, [-10.2431, 0.48781, 0.58845, 3.5099], strict=True))
@@ -141,6 +143,7 @@ def test_a_given_start_is_polished_and_must_have_the_template_s_form():
         aj.optimize(THERMAL, STEEP, template, MEDIAN, start=steps([1, 2, 3]))
 
 
+@pytest.mark.slow
 def test_an_optimum_on_a_kink_and_its_derivatives():
     def best(intercept):
         params = STEEP | {"intercept": intercept, "shape": 1.0}
@@ -173,6 +176,7 @@ def test_one_change_time_with_two_valleys():
     assert_allclose(best.value, 539.23, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_worst_case_states_its_true_efficiency():
     rows = [(-12.46, 0.5907, 1.44), (-8.566, 0.4663, 1.37), (-18.21, 0.7462, 1.01)]
     draws = [dict(zip(STEEP, row, strict=True)) for row in rows]

@@ -29,6 +29,7 @@ def by_name(statistic, model):
     ("params", "theory"),
     [(FIRST, [8.93528, 9.96002, 7.55295]), (SECOND, [8.63074, 10.66758, 6.22012])],
 )
+@pytest.mark.slow
 def test_the_partially_accelerated_study(params, theory):
     assert_allclose(variances(PARTIAL, params, PARTIAL_PLAN), theory, atol=5e-6)
     errors = {}
