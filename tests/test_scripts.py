@@ -156,7 +156,9 @@ def test_a_script_gives_what_xla_gives(both, operands):
 
 
 def test_every_rule_is_tried():
-    traced = " ".join(str(jax.make_jaxpr(case)(*EXAMPLE)) for case in CASES).replace("[", " ")
+    traced = " ".join(str(jax.jit(case).trace(*EXAMPLE).lojax.jaxpr) for case in CASES).replace(
+        "[", " "
+    )
     untried = {*numpy_rules.ELEMENTWISE, *numpy_rules.SHAPED} - set(traced.split())
     assert untried <= {"empty", "empty2", "polynomial"}  # not in every release of JAX
 
