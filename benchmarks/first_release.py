@@ -15,13 +15,14 @@ SWEEPS = """
 import json, altjax as aj, plan_kinds, timing
 values, found = plan_kinds.guesses({count}), {{}}
 for kind, plan in list(plan_kinds.KINDS.items())[1:]:
-    first, later, best = timing.timed(lambda: aj.sweep(lambda p: plan(p).value, values), {repeats})
+    solve = lambda p: plan(p).value  # the first release knows a function by its identity
+    first, later, best = timing.timed(lambda: aj.sweep(solve, values), {repeats})
     found[kind] = first, later / {count}, best.tolist()
 print(json.dumps(found))
 """
 
 
-def _sweeps(source: Path | str, repeats: int, count: int = 128) -> dict[str, list]:
+def _sweeps(source: Path | str, repeats: int = 5, count: int = 128) -> dict[str, list]:
     with mock.patch.dict(os.environ, PYTHONPATH=str(source)):
         return json.loads(new_process(SWEEPS.format(count=count, repeats=repeats))[1])
 
@@ -34,7 +35,7 @@ def main() -> None:
         return
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        old, new = _sweeps(folder, 1), _sweeps(root, 5)
+        old, new = _sweeps(folder), _sweeps(root)
     for kind, (first, ours, found) in new.items():
         gap = np.abs(np.divide(found, old[kind][2]) - 1).max()
         compare(kind, first, ours, "the first release", old[kind][1], 1, gap)
