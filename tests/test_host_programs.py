@@ -50,6 +50,7 @@ WORK = {
 }
 
 
+@pytest.mark.slow
 def test_a_fit_inside_a_shard_map_and_under_a_mesh():
     in_new_process(MESH.format(axis="Auto", work="fit(s).params['slope']") + SHARD_MAP + SET_MESH)
 
@@ -60,6 +61,7 @@ def test_every_kind_of_work_inside_a_shard_map(work):
     in_new_process(MESH.format(axis="Auto", work=WORK[work]) + SHARD_MAP)
 
 
+@pytest.mark.slow
 def test_a_mesh_with_explicit_axes():
     work = "fit(s).params['slope'] + best(s).value"
     in_new_process(MESH.format(axis="Explicit", work=work) + SET_MESH)

@@ -44,6 +44,7 @@ def test_a_network_learns_planning_values_through_the_plans_that_they_lead_to():
     assert -1e-9 < regret[-1] < regret[0] / 20
 
 
+@pytest.mark.slow
 def test_numpyro_samples_the_log_likelihood():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)

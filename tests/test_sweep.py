@@ -126,9 +126,8 @@ def test_ragged_inputs_are_refused():
         aj.sweep(mixed, {"x": np.ones((3, 3)), "n": np.ones(2)})
 
 
-@pytest.mark.parametrize(
-    ("processes", "devices"), [(1, 3), pytest.param(2, 2, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 2)])
+@pytest.mark.slow
 def test_several_devices_and_processes_give_one_device_s_results(processes, devices, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -60,6 +60,7 @@ def test_results_can_be_closed_over_by_a_traced_function():
     assert_allclose(jax.jit(answers)(0.1), answers(0.1))
 
 
+@pytest.mark.slow
 def test_fits_are_differentiable_in_times_and_weights():
     data = aj.simulate(KEY, THERMAL, THERMAL_PARAMS, OVENS, 30)
 
@@ -107,6 +108,7 @@ def test_second_derivatives_of_an_optimum_with_empty_steps():
     )
 
 
+@pytest.mark.slow
 def test_on_a_ridge_the_value_s_gradient_is_right_and_the_plan_s_is_finite():
     """Two groups at one level may share their units in any way. The function closes over `end`."""
 

@@ -66,6 +66,7 @@ def test_costs_by_part_for_each_kind_of_warranty(free, prorata):
     assert_allclose(found.expected_cost, parts[:, best].sum())
 
 
+@pytest.mark.slow
 def test_choosing_plan_and_n_together_matches_a_search_over_end_times():
     template = aj.templates.two_level(0.2, 1.0, aj.TypeI(aj.Free(300, 6000)))
     costs = aj.Costs(3000, unit=40, time=2)

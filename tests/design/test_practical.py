@@ -132,6 +132,7 @@ def test_a_report_of_a_type_ii_step_plan_matches_simulation():
     assert_allclose(report.duration, data.time.max(1).mean(), rtol=0.005)
 
 
+@pytest.mark.slow
 def test_plans_side_by_side_with_a_check_by_simulation():
     plans = {
         "best": optimum().plan,

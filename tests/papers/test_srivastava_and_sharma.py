@@ -53,6 +53,7 @@ def test_tables_2_and_3(row):
     assert plain.failures.tolist() == np.round(0.2 * plain.units).tolist()
 
 
+@pytest.mark.slow
 def test_the_chosen_plan_is_shorter_than_the_printed_one_and_time_is_charged_for():
     ours = scheme(costs=aj.Costs(2000, 250, 500, 1200, aj.Warranty(2500, 100, 450)))
     assert ours.duration < scheme(printed(0.129, 0.811)).duration
