@@ -114,6 +114,11 @@ def test_a_lane_that_is_off_does_not_hold_up_a_loop():
     assert_array_equal(aj.sweep(branches, np.array([-3, 3]))[1], [3, 3])
 
 
+def is_made_from(value, source):
+    inputs = value.node.inputs if value.node else []
+    return any(own is source or is_made_from(own, source) for own in inputs)
+
+
 @pytest.mark.parametrize("choice", [jnp.max, lambda x: jnp.clip(x, 0.5, 9.0)], ids=["max", "clip"])
 def test_no_derivative_rests_on_two_kernels_rounding_alike(choice):
     def slope(x):
@@ -122,7 +127,10 @@ def test_no_derivative_rests_on_two_kernels_rounding_alike(choice):
     x = np.linspace(0, 3, 7)
     whole = flattened(jax.make_jaxpr(slope)(x), "cpu", ours=True)
     kept = fusion.kept(whole, lambda value: value.aval.size)
-    compared = [own for node in whole.nodes if node.name == "eq" for own in node.inputs]
+    # A sum that is compared with a limit is at no risk: only one compared with its own maximum.
+    pairs = [node.inputs for node in whole.nodes if node.name == "eq"]
+    compared = [a for pair in pairs for a, b in (pair, pair[::-1]) if is_made_from(b, a)]
+    assert compared or choice is not jnp.max
     assert kept.issuperset(own for own in compared if own.node and own.node.name == "add")
     assert_allclose(aj.sweep(slope, x[None, :])[1][0], slope(x)[1], rtol=1e-14)
 
