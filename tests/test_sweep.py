@@ -105,7 +105,7 @@ def test_draws_do_not_depend_on_the_chunks_or_a_warning_says_so():
 def test_compiler_options_reach_the_compiler_and_suit_the_platform(monkeypatch):
     assert not executables.compiler_options("gpu")
     monkeypatch.setenv("ALTJAX_CACHE_DIR", "")
-    monkeypatch.setattr(executables, "compiler_options", lambda on, _: {f"unknown_to_{on}": True})
+    monkeypatch.setattr(executables, "compiler_options", lambda on, *_: {f"unknown_to_{on}": True})
     with pytest.raises(jax.errors.JaxRuntimeError, match="unknown_to_cpu"):
         compiling.compiled(lambda x: x + 1)(np.ones(executables.LARGE))
     monkeypatch.setattr("altjax._runtime.blocks.platform_of", lambda devices: "gpu")

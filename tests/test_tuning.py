@@ -182,3 +182,20 @@ def test_long_data_give_the_fit_of_their_merged_rows(rare):
     long = aj.fit(THERMAL, aj.LifeData(*columns))
     for name, value in merged.params.items():
         assert_allclose([long.params[name], long.stderr[name]], [value, merged.stderr[name]], 1e-6)
+
+
+@pytest.mark.slow
+def test_long_data_have_the_bounds_and_gradients_of_their_merged_rows():
+    times, stress = np.array([3000.0, 900, 1500, 400, 250]), np.array([80.0, 80, 80, 120, 120])
+    counts = np.array([50_001, 30_000, 20_000, 40_000, 9000])
+
+    def fitted(weight, rows, count):
+        columns = times[rows], times[rows] < 3000, stress[rows], count
+        return aj.fit(THERMAL, aj.LifeData(*columns, weight=weight[rows]))
+
+    found = []
+    for layout in (np.arange(5), counts), (np.repeat(np.arange(5), counts), 1):
+        life = fitted(np.ones(5), *layout).quantile(0.1, 50, method="likelihood")
+        slopes = jax.grad(lambda w, own=layout: fitted(w, *own).stderr["shape"])(np.ones(5))
+        found.append([life.lower, life.upper, *slopes])
+    assert_allclose(*found, rtol=1e-6)

@@ -70,11 +70,22 @@ class AbstractData(Tabular):
     def _stresses_at(self, times: Any) -> Any:
         return _stresses_at(self._batched(), times)
 
-    def _each_column(self, function: Callable[[Any], Any]) -> Self:
+    def _columns(self) -> dict[str, Any]:
+        """The fields that are by row."""
         fields: Any = self
         whole = {"censoring"} if _by_row(self.stress) else {"censoring", "stress"}
         names = [field.name for field in dataclasses.fields(fields) if field.name not in whole]
-        return replace(self, **jax.tree.map(function, {k: getattr(self, k) for k in names}))
+        return {name: getattr(self, name) for name in names}
+
+    def _each_column(self, function: Callable[[Any], Any]) -> Self:
+        return replace(self, **jax.tree.map(function, self._columns()))
+
+    def _blocks(self, length: int) -> dict[str, Any]:
+        """The columns in blocks, the last filled out with rows that hold no units."""
+        spare = (0, -len(self) % length)
+        filled = self._each_column(lambda column: jnp.pad(column, spare, mode="edge"))
+        columns = filled._columns() | {"count": jnp.pad(self.count, spare)}
+        return jax.tree.map(lambda column: column.reshape(-1, length), columns)
 
     def _take(self, rows: Any) -> Self:
         """Some rows, by NumPy indexing."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.rows import AbstractData
-from altjax._inference.likelihood import total
+from altjax._inference.likelihood import total_along
 from altjax._inference.maximise import Maximum, params_at
 from altjax._inference.quantities import AbstractQuantity
 from altjax._models.base import AbstractModel
@@ -115,8 +115,9 @@ def _profiled(
 ) -> tuple[Function, Function]:
     """The fall in log-likelihood, and the quantity, in the fit's own coordinates."""
     moved = near(model, fit, fixed)
+    height = total_along(model, moved, data)
     return (
-        lambda z: fit.log_likelihood - total(model, moved(z), data),
+        lambda z: fit.log_likelihood - height(z),
         lambda z: quantity.unbounded(model, moved(z)),
     )
 

@@ -1,5 +1,6 @@
 """The log-likelihood of a data set."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,9 +10,16 @@ from altjax._experiment.data import LifeData
 from altjax._experiment.rows import AbstractData, require_data
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.parameters import Values
+from altjax._numerics.block_sums import block_sum
 from altjax._runtime.compiling import compiled
+from altjax._runtime.pytree import replace
 from altjax._runtime.status import gated, holds, is_traced, verify
 from altjax._runtime.types import Params
+
+LONG = 2**17
+"""Data of so many rows do not fit in the processor's cache."""
+
+_BLOCK = 2048
 
 
 def log_likelihood(model: AbstractModel, params: Params, data: LifeData) -> Array:
@@ -42,3 +50,16 @@ def review(model: Any, data: Any) -> None:
 def total(model: AbstractModel, params: Values, data: AbstractData) -> Array:
     terms, weights = model._observation.log_likelihoods(model, params, data), data._weights()
     return jnp.sum(weights * jnp.where((weights == 0) & jnp.isinf(terms), 0.0, terms))
+
+
+def total_along(
+    model: AbstractModel, params_at: Callable[[Array], Values], data: AbstractData
+) -> Callable[[Array], Array]:
+    """`total` as a function of a solver's coordinates, which is quick to differentiate twice."""
+    # Under a profile each block would repeat the work on its segments.
+    if len(data) < LONG or not data._is_constant():
+        return lambda z: total(model, params_at(z), data)
+    blocks = data._blocks(_BLOCK)
+    return lambda z: block_sum(
+        lambda z, block: total(model, params_at(z), replace(data, **block)), z, blocks
+    )

@@ -1,5 +1,6 @@
 """The compiled search for the highest peak of a likelihood."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.rows import AbstractData
-from altjax._inference.likelihood import total
+from altjax._inference.likelihood import LONG, total, total_along
 from altjax._models.base import AbstractModel
 from altjax._models.law import has_reliable_start
 from altjax._models.parameters import Values
@@ -26,7 +27,7 @@ _GREATEST_SHAPE = 1e10
 # At a chart's scale below this the Hessian has no digits left: a peak looks like a limit.
 _LEAST_SCALE = 1e-5
 # The stride is prime, since rows often repeat their stresses in a cycle.
-_LONG, _STRIDE = 2**17, 61
+_STRIDE = 61
 
 
 class Trail(NamedTuple):
@@ -86,15 +87,12 @@ def maximise(model: AbstractModel, data: AbstractData, start: Values, fixed: Val
     valid = holds([*data._checks(), *model._parameters.checks(known)])
     valid &= holds(observation.data_checks(model, model._parameters.neutral() | known, data))
 
-    def loss(working: Array) -> Array:
-        return -total(model, params_at(model, fixed, working), data)
-
     if names:
-        frame = _frame(*jax.lax.stop_gradient((model, data, known, fixed, valid)))
+        frame = _head_start(*jax.lax.stop_gradient((model, data, known, fixed, valid)))
         origin, basis = frame.origin, frame.basis
         size = jax.lax.stop_gradient(jnp.sum(data._weights()))
-        first = _head_start(*jax.lax.stop_gradient((model, data, fixed)), frame)
-        found = smooth_minimum(lambda z: loss(origin + product(basis, z)), first, size, frame.found)
+        loss = _loss_in(frame, model, data, fixed)
+        found = smooth_minimum(loss, jnp.zeros(len(names)), size, frame.found)
         ended = jax.lax.stop_gradient(origin + product(basis, found.x))
         solved = found.status == Status.SUCCESS
         status = jnp.where(solved | (frame.status == Status.SUCCESS), found.status, frame.status)
@@ -111,7 +109,7 @@ def maximise(model: AbstractModel, data: AbstractData, start: Values, fixed: Val
         rivals, gaps, axes = frame.rivals, frame.rival_losses - found.value, frame.rival_axes
     else:
         working, root, moves, gaps = jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0)
-        value, rivals, axes, points = loss(working), root, root, jnp.zeros((3, 0))
+        value, rivals, axes, points = -total(model, fixed, data), root, root, jnp.zeros((3, 0))
         status = first_status((~valid | ~jnp.isfinite(value), Status.INVALID_INPUT))
 
     params = params_at(model, fixed, working)
@@ -130,19 +128,34 @@ def params_at(model: AbstractModel, fixed: Values, working: Array) -> dict[str, 
     return {**fixed, **model._parameters.from_working(working, model._parameters.free(fixed))}
 
 
-def _head_start(model: AbstractModel, data: AbstractData, fixed: Values, frame: _Frame) -> Array:
-    """Where Newton's method begins. With long data, the fit to a few rows halves its steps."""
-    zero = jnp.zeros(len(frame.origin))
-    if len(data) < _LONG or frame.found is not None:
-        return zero
+def _loss_in(
+    frame: _Frame, model: AbstractModel, data: AbstractData, fixed: Values
+) -> Callable[[Array], Array]:
+    height = total_along(
+        model, lambda z: params_at(model, fixed, frame.origin + product(frame.basis, z)), data
+    )
+    return lambda z: -height(z)
+
+
+def _head_start(
+    model: AbstractModel, data: AbstractData, known: Values, fixed: Values, valid: Array
+) -> _Frame:
+    """Long data with one peak take their frame from the fit to a few rows, if those have one."""
+    if len(data) < LONG:
+        return _frame(model, data, known, fixed, valid)
     few = data._each_column(lambda column: column[::_STRIDE])
-
-    def loss(z: Array) -> Array:
-        return -total(model, params_at(model, fixed, frame.origin + product(frame.basis, z)), few)
-
-    found = damped_newton(loss, varying(zero), jnp.sum(few._weights()), most=20)
-    sane = (found.status == Status.SUCCESS) & (jnp.max(jnp.abs(found.x)) < 3)
-    return jnp.where(sane, found.x, 0.0)
+    frame = _frame(model, few, known, fixed, valid)
+    if frame.found is not None:
+        return _frame(model, data, known, fixed, valid)
+    loss, zero = _loss_in(frame, model, few, fixed), varying(jnp.zeros(len(frame.origin)))
+    found = damped_newton(loss, zero, jnp.sum(few._weights()), most=20)
+    solved = (found.status == Status.SUCCESS) & (frame.status == Status.SUCCESS)
+    moved = frame._replace(origin=frame.origin + product(frame.basis, found.x))
+    return jax.lax.cond(
+        solved & (jnp.max(jnp.abs(found.x)) < 3),
+        lambda: varying(moved),
+        lambda: varying(_frame(model, data, known, fixed, valid)),
+    )
 
 
 def _frame(

@@ -17,7 +17,7 @@ from altjax._runtime.status import Status, gated
 _RIDGE = 1e-6
 
 
-def opened(function: Callable[[Array], Any], x: Array) -> tuple[Callable[..., Any], list[Any]]:
+def opened(function: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[Any]]:
     """Trace a closure once, turning the traced values that it captures into a second argument."""
     closed, shape = jax.make_jaxpr(function, return_shape=True)(x)
     captured = list(closed.consts)
@@ -25,10 +25,11 @@ def opened(function: Callable[[Array], Any], x: Array) -> tuple[Callable[..., An
     constants = [None if i in traced else value for i, value in enumerate(captured)]
     program, structure = closed.jaxpr, jax.tree.structure(shape)
 
-    def evaluate(x: Array, inputs: list[Any]) -> Any:
+    def evaluate(x: Any, inputs: list[Any]) -> Any:
         given = dict(zip(traced, inputs, strict=True))
         values = [given.get(i, value) for i, value in enumerate(constants)]
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, values, x))
+        found = jax.core.eval_jaxpr(program, values, *jax.tree.leaves(x))
+        return jax.tree.unflatten(structure, found)
 
     return evaluate, [captured[i] for i in traced]
 

@@ -77,7 +77,9 @@ def in_blocks(
         return jax.lax.all_gather(found, "rows", tiled=True) if spans(devices) else found
 
     mapped, sharding = _on_each(one_block, devices)
-    run = Executables(mapped, lambda: (program.structure, width), platform, tuned=True)
+    run = Executables(
+        mapped, lambda: (program.structure, width), platform, tuned=True, one_core=width > 1
+    )
     return Blocks(run, length, width, least * width, sharding, draws_by_batch(traced.jaxpr))
 
 

@@ -35,12 +35,13 @@ TUNED = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512
 _HASTE = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
 
-def compiler_options(platform: str, tuned: bool = False) -> dict[str, Any]:
+def compiler_options(platform: str, tuned: bool = False, one_core: bool = False) -> dict[str, Any]:
     """The older CPU emitters compile small programs in half the time. Later releases lack them.
 
     Those releases also keep the barriers of `kernels.once`, which this one must be told to. XLA
     fails on a barrier within a small loop that it makes one kernel of. A `tuned` program has
-    arranged its own sums, and gains nothing from LLVM's higher levels.
+    arranged its own sums, and gains nothing from LLVM's higher levels. If it is to keep to
+    `one_core`, no kernel is shared out: waking another thread costs more than a short kernel.
     """
     if platform != "cpu":
         return {}
@@ -51,6 +52,7 @@ def compiler_options(platform: str, tuned: bool = False) -> dict[str, Any]:
     if tuned:
         options |= TUNED
         passes += ["dot-library-rewriter", "tree_reduction_rewriter"]
+    passes += ["cpu-parallel-task-assigner"] * one_core
     return options | {"xla_disable_hlo_passes": ",".join(passes)}
 
 
@@ -189,13 +191,20 @@ class Executables:
         key: Gives a description for `fingerprint`.
         platform: Of the devices that will run it.
         tuned: Whether it was tuned already. Then the work is known to be large.
+        one_core: Whether the other cores have work of their own.
     """
 
     def __init__(
-        self, function: Callable[..., Any], key: Callable[[], Any], platform: str, *, tuned: bool
+        self,
+        function: Callable[..., Any],
+        key: Callable[[], Any],
+        platform: str,
+        *,
+        tuned: bool,
+        one_core: bool = False,
     ) -> None:
         self.jitted, self._key, self._platform = jax.jit(function), key, platform
-        self._tuned, self._options = tuned, compiler_options(platform, tuned)
+        self._tuned, self._options = tuned, compiler_options(platform, tuned, one_core)
         self._well = tuned or platform != "cpu"
         self._fallback = jax.jit(function, compiler_options=self._options)
         self._ready: weakref.WeakKeyDictionary[Settings, dict[Hashable, _Code]]

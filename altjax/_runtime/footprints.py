@@ -24,8 +24,9 @@ def best_width(whole: Block | None, columns: int, platform: str) -> int:
         return int(np.clip(2**24 // largest, 1, 4096))
     if largest > 2**16:
         return 1
-    loops = any(node.name == "while" for node in nodes)
-    return int(np.clip(2 ** int(np.log2(2**15 / largest)), 16, 32 if loops else 256))
+    if any(node.name == "while" for node in nodes):
+        return 32 if largest <= 2**13 else 16
+    return int(np.clip(2 ** int(np.log2(2**15 / largest)), 16, 256))
 
 
 def _names(jaxpr: Any) -> Iterator[str]:

@@ -64,13 +64,14 @@ def sweep(
         function if isinstance(function, Partial) else Partial(function)
     )
     kinds = [_kind(leaf, 0) for leaf in bound], [_kind(leaf, 1) for leaf in rows]
-    shapes = []
+    returned = []
 
     def one_row(bound: list[Any], row: list[Any]) -> list[Any]:
         function = jax.tree.unflatten(callee, map(typed, bound, kinds[0]))
         result = function(jax.tree.unflatten(structure, map(typed, row, kinds[1])))
-        shapes.append(jax.eval_shape(lambda: result))
-        return [raw(leaf) for leaf in jax.tree.leaves(result)]
+        leaves, nest = jax.tree.flatten(result)
+        returned.append(([jax.typeof(leaf) for leaf in leaves], nest))
+        return [raw(leaf) for leaf in leaves]
 
     # A sweep spreads its rows by a mesh of its own.
     with jax.set_mesh(None):
@@ -93,7 +94,7 @@ def sweep(
                 'not, use jax.random.key(seed, impl="threefry2x32").'
             )
         results = _run(run, blocks, shared, rows, program.outputs, devices, progress, kept)
-    outputs, structure = jax.tree.flatten(shapes[0])
+    outputs, structure = returned[0]
     return jax.tree.unflatten(structure, map(typed, jax.device_put(results), outputs))
 
 

@@ -9,6 +9,7 @@ from scipy import special
 
 from altjax._numerics import linalg
 from altjax._numerics.bfgs import Box
+from altjax._numerics.block_sums import block_sum
 from altjax._numerics.descent import Outputs
 from altjax._numerics.multistart import Effort, Screen, Terrain, global_minimum
 from altjax._numerics.newton import damped_newton
@@ -109,3 +110,24 @@ def test_box_minimiser(objective, constraints, expected):
     )
     assert found.status == Status.SUCCESS
     assert_allclose(found.x, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        jax.hessian,
+        lambda f: jax.jacfwd(jax.hessian(f)),
+        lambda f: jax.grad(f, 1),
+        lambda f: jax.jacrev(jax.grad(f), 1),
+        lambda f: jax.jacfwd(jax.hessian(f), 2),
+    ],
+)
+def test_a_sum_in_blocks_has_the_derivatives_of_the_plain_sum(derivative):
+    def plain(x, rows, factor):
+        return jnp.sum(jnp.exp(x[0] * rows) * jnp.sin(factor * x[1] + rows))
+
+    def blocked(x, rows, factor):
+        return block_sum(lambda x, block: plain(x, block, factor), x, rows)
+
+    given = np.array([0.3, -1.2]), np.linspace(0, 2, 12).reshape(3, 4), 1.7
+    assert_allclose(*(jax.jit(derivative(f))(*given) for f in (blocked, plain)), rtol=1e-12)
