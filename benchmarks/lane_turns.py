@@ -8,6 +8,7 @@ from typing import Any
 
 import fits
 import jax
+import numpy as np
 import numpy_plans
 import plans
 from timing import judged
@@ -18,13 +19,20 @@ from altjax._runtime.tuning.rows import Abreast
 WIDTH = 1024
 
 
-def report(work: str, function: Callable[[Any], Any], inputs: Any) -> None:
+def counted(function: Callable[[Any], Any], inputs: Any, width: int) -> Callable[[int], Any]:
+    """For a count of rows: their useful lane-turns, and all."""
     columns = jax.tree.leaves(inputs)
+    columns = [np.resize(a, (len(a) + -len(a) % width, *a.shape[1:])) for a in columns]
     traced = jax.make_jaxpr(function)(jax.tree.map(lambda column: column[0], inputs))
     abreast = Abreast(flattened(traced, "cpu", ours=False), len(columns))
-    run = jax.jit(lambda columns, count: abreast([], columns, count, WIDTH, "cpu")[1])
-    for count in WIDTH, len(columns[0]):
-        useful, turns = run(columns, count)
+    run = jax.jit(lambda columns, count: abreast([], columns, count, width, "cpu")[1])
+    return lambda count: run(columns, count)
+
+
+def report(work: str, function: Callable[[Any], Any], inputs: Any) -> None:
+    run = counted(function, inputs, WIDTH)
+    for count in WIDTH, len(jax.tree.leaves(inputs)[0]):
+        useful, turns = run(count)
         verdict = judged(work, count == WIDTH or useful / turns >= 0.5)
         print(
             f"{count:,} {work}: {useful / count:.1f} turns each, "

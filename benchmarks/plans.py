@@ -2,6 +2,7 @@
 
 import compileall
 import functools
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import numpy_plans
 import numpy_ramps
 from quadrature import without_inverse
-from timing import HAS_SURPYVAL, compare, new_process, once, skipped, timed
+from timing import HAS_SURPYVAL, by_turns, compare, new_process, once, skipped, timed
 
 import altjax as aj
 
@@ -45,6 +46,9 @@ def own_weibull(params: Any, time: Any, failed: Any, profile: Any) -> Any:
     return jnp.where(failed, log_hazard, 0.0) - exposure**shape
 
 
+OWN = aj.CustomModel(own_weibull, ["intercept", "slope", "shape"], positive=["shape"])
+
+
 def step_planner(model: Any = None, levels: Any = numpy_plans.LEVELS) -> Any:
     """The baseline's problem, as a function of planning values."""
     model = model or aj.Model(aj.Weibull(), aj.LogLinear())
@@ -53,36 +57,48 @@ def step_planner(model: Any = None, levels: Any = numpy_plans.LEVELS) -> Any:
     return lambda params: aj.optimize(model, params, template, criterion)
 
 
-def step_sweeps(count: int = 500) -> None:
-    values = numpy_plans.planning_values(count)
-    theirs, expected = once(lambda: numpy_plans.sweep(values))
-    own = aj.CustomModel(own_weibull, list(values), positive=["shape"])
-    general = aj.Model(without_inverse("Weibull"), aj.LogLinear())
-    for work, model, goal, rows, width in (
-        ("step plans in a sweep", None, 200, count, None),
-        ("the same, without the closed form for steps", general, 60, count, None),
-        ("the same, own model", own, 60, count, None),
-        ("the same, built-in, chunk_size=1024", None, 40, 2048, 1024),
-    ):
-        inputs = {name: np.resize(column, rows) for name, column in values.items()}
-        sweep = functools.partial(aj.sweep, step_planner(model), inputs, chunk_size=width)
-        first, ours, found = timed(sweep)
-        gap = np.abs(found.value / np.resize(expected, rows) - 1).max()
-        compare(work, first, ours / rows, "numpy_plans.py", theirs / count, goal, gap)
-
-
-def ramp_sweep(count: int = 128) -> None:
-    values = numpy_ramps.planning_values(count)
+def ramp_plan(params: Any) -> Any:
     model = aj.Model(aj.Weibull(), aj.Arrhenius(unit="C"))
     ramp = aj.Ramp(aj.Free(0.01, 1.0), start=aj.Free(50, 140), limit=numpy_ramps.LIMIT)
     template = aj.Plan(ramp, censoring=aj.TypeI(numpy_ramps.END))
     criterion = aj.COptimal(aj.LogQuantile(0.1, stress=numpy_ramps.USE))
-    first, ours, found = timed(
-        lambda: aj.sweep(lambda p: aj.optimize(model, p, template, criterion).value, values)
-    )
-    theirs, expected = once(lambda: numpy_ramps.sweep(values))
-    gap = np.abs(found / expected - 1).max()
-    compare("ramp plans in a sweep", first, ours / count, "numpy_ramps.py", theirs / count, 30, gap)
+    return aj.optimize(model, params, template, criterion)
+
+
+def against(peer: Any, count: int, rows: list[tuple[str, Any, float, int, int | None]]) -> None:
+    """Sweeps by turns with a SciPy script, which solves a seventh of the problems in each turn."""
+    values = peer.planning_values(count)
+    shares = itertools.cycle(np.array_split(np.arange(count), 7))
+    expected, paces = np.empty(count), []
+
+    def theirs() -> None:
+        own = next(shares)
+        time, expected[own] = once(lambda: peer.sweep({k: v[own] for k, v in values.items()}))
+        paces.append(time / len(own))
+
+    sweeps = [
+        functools.partial(
+            aj.sweep, plan, {k: np.resize(v, size) for k, v in values.items()}, chunk_size=width
+        )
+        for _, plan, _, size, width in rows
+    ]
+    found = by_turns([*sweeps, theirs], rounds=7)
+    name, pace = f"{peer.__name__}.py", float(np.median(paces[1:]))
+    for (work, _, goal, size, _), first, ours, best in zip(rows, *found, strict=False):
+        gap = np.abs(best.value / np.resize(expected, size) - 1).max()
+        compare(work, first, ours / size, name, pace, goal, gap)
+
+
+def sweeps(count: int = 500) -> None:
+    general = step_planner(aj.Model(without_inverse("Weibull"), aj.LogLinear()))
+    steps = [
+        ("step plans in a sweep", step_planner(), 200, count, None),
+        ("the same, without the closed form for steps", general, 60, count, None),
+        ("the same, own model", step_planner(OWN), 60, count, None),
+        ("the same, built-in, chunk_size=1024", step_planner(), 40, 2048, 1024),
+    ]
+    against(numpy_plans, count, steps)
+    against(numpy_ramps, 128, [("ramp plans in a sweep", ramp_plan, 30, 128, None)])
 
 
 def constant_plan() -> None:
@@ -105,6 +121,5 @@ def constant_plan() -> None:
 
 
 def main() -> None:
-    step_sweeps()
-    ramp_sweep()
+    sweeps()
     constant_plan()

@@ -1,7 +1,7 @@
 """Run the benchmarks on JAX's default device: python benchmarks/run.py [NAME ...]
 
 The names are first_calls, plans, first_release, fits, lane_turns and scaling, which run by default,
-and quadrature, widths, fit_audit, search_audit and bound_coverage.
+and quadrature, widths, floors, fit_audit, search_audit and bound_coverage.
 Each ratio is to a peer in the same run. The exit code is 1 if a goal is not met.
 """
 

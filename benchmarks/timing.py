@@ -4,11 +4,12 @@ import importlib.util
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 HAS_SURPYVAL = importlib.util.find_spec("surpyval") is not None
 SHORTFALLS: list[str] = []
@@ -31,6 +32,22 @@ def timed(
     while settle > 0:
         settle -= once(work)[0]
     return first, sorted(once(work)[0] for _ in range(repeats))[repeats // 2], result
+
+
+class Turns(NamedTuple):
+    first: np.ndarray
+    times: np.ndarray
+    results: list[Any]
+
+
+def by_turns(works: Sequence[Callable[[], Any]], rounds: int = 7) -> Turns:
+    """Each work's first call, and the median of its later ones.
+
+    A shared machine changes its speed twofold within a minute, so rivals take turns.
+    """
+    first, results = zip(*map(once, works), strict=True)
+    later = [[once(work)[0] for work in works] for _ in range(rounds)]
+    return Turns(np.array(first), np.median(later, axis=0), list(results))
 
 
 def new_process(program: str) -> tuple[float, str]:

@@ -4,15 +4,17 @@ import functools
 
 import fits
 import plan_kinds
-from timing import seconds, timed
+from timing import by_turns, seconds
 
 import altjax as aj
+
+WIDTHS = 16, 32, 64, 128
 
 
 def main() -> None:
     works = {name: (plan, plan_kinds.guesses(256), 256) for name, plan in plan_kinds.KINDS.items()}
     works["fits"] = fits.energy, fits.sample(10_000, 100), 10_000
     for name, (function, inputs, count) in works.items():
-        for width in None, 8, 16, 32, 64:
-            first, later, _ = timed(functools.partial(aj.sweep, function, inputs, chunk_size=width))
-            print(f"{name}, width {width}: {seconds(later / count)} (first call {seconds(first)})")
+        sweeps = [functools.partial(aj.sweep, function, inputs, chunk_size=w) for w in WIDTHS]
+        times = by_turns(sweeps).times / count
+        print(name, *(f"{w}: {seconds(t)}" for w, t in zip(WIDTHS, times, strict=True)), sep="; ")
