@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - fitting.md
+  - files.md
   - planning.md
   - acceptance.md
   - own-model.md

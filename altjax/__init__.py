@@ -23,7 +23,7 @@ from altjax._experiment.data import LifeData
 from altjax._experiment.free import Free
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Constant, PiecewiseLinear, Ramp, Step
-from altjax._experiment.reading import read_data
+from altjax._experiment.reading import read_data, read_profile
 from altjax._inference.estimates import Estimate
 from altjax._inference.expectation import expectation
 from altjax._inference.fit import Fit, fit
@@ -58,6 +58,7 @@ from altjax._models.targets import LogMeanLife, LogQuantile, Reliability
 from altjax._runtime.precision import enable_x64
 from altjax._runtime.status import InputError, SolveError, Status
 from altjax._runtime.sweep import grid, sweep, to_frame
+from altjax._saving import load, save
 
 __version__ = "0.1.0"
 
@@ -129,14 +130,17 @@ __all__ = [
     "fisher_information",
     "fit",
     "grid",
+    "load",
     "log_likelihood",
     "optimize",
     "planning_values",
     "plot",
     "read_data",
+    "read_profile",
     "relation_test",
     "report",
     "sample_size",
+    "save",
     "sensitivity",
     "shortest_test",
     "simulate",

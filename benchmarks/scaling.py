@@ -1,13 +1,12 @@
 """Time and memory as problems grow."""
 
-import tempfile
 from pathlib import Path
 
 import fits
 import numpy as np
 import numpy_plans
 import plans
-from timing import judged, new_process, once, seconds, timed
+from timing import judged, new_process, seconds, timed
 
 import altjax as aj
 
@@ -70,14 +69,6 @@ def main() -> None:
     flat(
         "time per unit in a fit", sizes, [timed(lambda s=s: fits.energy(s), 3)[1] for s in samples]
     )
-
-    with tempfile.TemporaryDirectory() as folder:
-        sizes, times = [100_000, 1_000_000], []
-        for size in sizes:
-            data = aj.LifeData(*(column[:size] for column in samples[0]))
-            data.to_frame().to_csv(path := Path(folder) / "data.csv", index=False)
-            times.append(once(lambda path=path: aj.read_data(path))[0])
-        flat("time per row read", sizes, times)
 
     long = plans.step_planner(levels=np.linspace(0.2, 1, 40))
     first, later, _ = timed(lambda: long({"intercept": 10, "slope": -4, "shape": 1.7}), 3)

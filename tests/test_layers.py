@@ -14,7 +14,7 @@ LAYERS = [
     ["_inference"],
     ["_design"],
     ["_acceptance"],
-    ["plot", "datasets", "templates"],
+    ["plot", "datasets", "templates", "_saving"],
     [""],
 ]
 RANK = {name: row for row, names in enumerate(LAYERS) for name in names}

@@ -148,8 +148,12 @@ _ORIGINS: weakref.WeakKeyDictionary[Plan, Optimum] = weakref.WeakKeyDictionary()
 def solve(problem: Problem, shortest: Shortest | None) -> Optimum:
     best = Optimum(**_solve(problem, shortest), _problem=problem, _shortest=shortest)
     if not is_traced(best):
-        _ORIGINS[best.plan] = replace(best, plan=None)
+        remember(best)
     return best
+
+
+def remember(best: Optimum) -> None:
+    _ORIGINS[best.plan] = replace(best, plan=None)
 
 
 def origin(plan: Plan) -> Optimum | None:

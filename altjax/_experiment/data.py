@@ -1,36 +1,63 @@
 """Life data: what a test showed of each unit."""
 
+import datetime
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.censoring import Censoring, as_censoring
+from altjax._experiment.censoring import Censoring, Inspections, as_censoring
+from altjax._experiment.frames import note, recalled
 from altjax._experiment.free import by_stress, frees
 from altjax._experiment.plan import require_same_stresses
 from altjax._experiment.profile_table import ProfileTable
 from altjax._experiment.rows import AbstractData
-from altjax._experiment.segments import AbstractProfile
-from altjax._io.columns import Cells, Roles, frame_cells, group_indices, life_arguments
+from altjax._experiment.segments import AbstractProfile, Level
+from altjax._io.account import Provenance
+from altjax._io.groups import group_indices
+from altjax._io.life_columns import Options, life_columns
+from altjax._io.readouts import readout_intervals
+from altjax._io.roles import Roles
+from altjax._io.sheet import Sheet, frame_columns, frame_sheet
 from altjax._io.status_codes import failure_flags
 from altjax._runtime import limits
+from altjax._runtime.options import with_hints
 from altjax._runtime.precision import floats
-from altjax._runtime.pytree import assign, pytree
+from altjax._runtime.pytree import assign, pytree, replace
 from altjax._runtime.results import Table
 from altjax._runtime.status import Check, InputError, finite, first_problem, is_traced, verify
 from altjax._runtime.types import Column, Frame, Numbers
+
+if TYPE_CHECKING:
+    import pandas
 
 RowStress: TypeAlias = (
     Numbers | Mapping[str, Numbers] | Frame | AbstractProfile | Sequence[AbstractProfile]
 )
 """Constant levels row by row, one profile for all rows, or a profile for each group."""
 
+Name: TypeAlias = str | int
+"""A column's name; in a file without a header, its position from 0."""
+
 StressColumns: TypeAlias = (
-    str | Sequence[str] | Mapping[str, str] | Mapping[str | int, AbstractProfile] | RowStress
+    Name | Sequence[Name] | Mapping[str, Name] | Mapping[Name, AbstractProfile] | RowStress
 )
 """The names of the columns that hold stresses, or the stresses themselves."""
+
+ByLevel: TypeAlias = Name | Mapping[Any, Level | AbstractProfile]
+"""A column; or a dict of columns, each with the stress of its units."""
+
+SYNONYMS = {
+    **dict.fromkeys(("status", "event", "state", "failure"), "failed"),
+    **dict.fromkeys(("censor", "c", "suspended"), "censored"),
+    **dict.fromkeys(("n", "freq", "frequency", "quantity", "qty"), "count"),
+    **dict.fromkeys(("temp", "temperature", "covariates", "level"), "stress"),
+    **{"sep": "delimiter", "sheet_name": "sheet", "skiprows": "skip", "duration": "time"},
+    **{"x": "time", "left": "lower", "right": "upper", "sample_size": "units"},
+}
+"""Other libraries' words for the readers' options."""
 
 
 def _row(index: int) -> str:
@@ -61,6 +88,10 @@ class LifeData(AbstractData):
     weight: Any
     censoring: Any
     _upper: Any
+
+    # Beside the pytree, so that data from different files stack, and share compiled code.
+    _provenance: ClassVar[Provenance] = Provenance()
+    _remarks: ClassVar[tuple[str, ...]] = ("_provenance",)
 
     def __init__(
         self,
@@ -97,48 +128,101 @@ class LifeData(AbstractData):
         return data
 
     @classmethod
+    def from_readouts(
+        cls,
+        times: Numbers,
+        failures: Numbers,
+        units: Numbers,
+        stress: RowStress | None = None,
+        cumulative: bool = False,
+        *,
+        group: Numbers | None = None,
+    ) -> "LifeData":
+        """Data from a readout table. Rows of one stress and group are one set of units.
+
+        Args:
+            times: When each readout was made.
+            failures: Those found at each.
+            units: The number that began. Or, for each readout, the number on test up to it: what
+                is missing beyond the failures was withdrawn at the readout before.
+            stress: As for `LifeData`.
+            cumulative: Whether `failures` are running totals.
+            group: The index, from 0, of each readout's lot.
+        """
+        if is_traced((times, failures, units)):
+            raise InputError("Readouts cannot be traced: use from_intervals, with count=.")
+        table = cls._unchecked(times, stress=stress, group=group)
+        found, began = (
+            _as_long_as(table.time, floats(values, name), name)
+            for values, name in ((failures, "failures"), (units, "units"))
+        )
+        keys = [*([] if table._profiles() else _named(table.stress).values()), table.group]
+        keys = [key for key in keys if key is not None]
+        lower, upper, count, rows, looks = readout_intervals(
+            table.time, found, began, keys, cumulative, _row
+        )
+        own, scheme = table._take(rows), None if looks is None else Inspections(looks)
+        return cls.from_intervals(lower, upper, own.stress, count, own.group, censoring=scheme)
+
+    @classmethod
+    @with_hints(SYNONYMS)
     def from_frame(
         cls,
         frame: Frame | Mapping[str, Column | Sequence[object]],
         *,
-        time: str | None = None,
+        time: ByLevel | None = None,
         failed: str | bool | None = None,
-        censored: str | None = None,
+        censored: str | bool | None = None,
+        codes: Mapping[Any, str] | None = None,
         lower: str | None = None,
         upper: str | None = None,
+        start: str | datetime.date | None = None,
+        end: str | None = None,
+        time_unit: str | None = None,
+        failures: ByLevel | None = None,
+        units: str | int | None = None,
+        cumulative: bool = False,
         stress: StressColumns | None = None,
         count: str | int | None = None,
         group: str | None = None,
-        weight: str | None = None,
+        weight: str | float | None = None,
         censoring: Censoring = None,
         decimal: Literal[".", ","] | None = None,
     ) -> "LifeData":
-        """Data from a pandas or Polars frame, or a dict of columns, named as for `read_data`."""
-        roles = Roles(time, lower, upper, failed, censored, stress, count, group, weight)
-        return cls._from_cells(frame_cells(frame), _row, roles, censoring, decimal, True)
+        """Data from a pandas or Polars frame, or a dict of columns, named as for `read_data`.
+
+        A frame from `to_frame` needs no names, and gives the same data again.
+        """
+        given = time, lower, upper, start, end, failed, censored, failures, units
+        roles, sheet = Roles(*given, count, stress, group, weight), frame_sheet(frame)
+        roles, labels, scheme = recalled(frame, sheet, roles)
+        censoring = scheme if censoring is None else censoring
+        options = Options(codes, cumulative, time_unit, decimal)
+        return cls._from_sheet(sheet, roles, options, censoring, labels)
 
     @classmethod
-    def _from_cells(
-        cls,
-        cells: Cells,
-        name_row: Callable[[int], str],
-        roles: Roles,
-        censoring: Censoring,
-        decimal: str | None,
-        trust_points: bool,
+    def _from_sheet(
+        cls, sheet: Sheet, roles: Roles, options: Options, censoring: Censoring, labels: Any = None
     ) -> "LifeData":
-        given = life_arguments(cells, name_row, roles, decimal, trust_points)
-        if "group" in given:
-            stress, listed = given["stress"], None
-            stress = dict(enumerate(stress)) if isinstance(stress, list | tuple) else stress
+        given, name_row, provenance, looks = life_columns(sheet, roles, options)
+        if given["group"] is not None:
+            stress = given["stress"]
+            if isinstance(stress, list | tuple):
+                stress = dict(zip(labels or range(len(stress)), stress, strict=False))
             if isinstance(stress, Mapping) and all(
                 isinstance(profile, AbstractProfile) for profile in stress.values()
             ):
-                listed, given["stress"] = list(stress), list(stress.values())
-            given["group"] = group_indices(given["group"], listed, name_row)
+                labels, given["stress"] = list(stress), list(stress.values())
+            elif labels is not None and not set(given["group"].values) <= set(labels):
+                labels = None
+            given["group"], labels = group_indices(given["group"], labels, name_row, sheet.account)
+            provenance = provenance._replace(groups=labels)
+        if censoring is None and looks is not None:
+            censoring = Inspections(looks)
         data = cls._unchecked(**given, censoring=censoring)
         if problem := first_problem(data._checks(name_row)):
             raise InputError(problem)
+        assign(data, _provenance=provenance._replace(notes=sheet.account.closed()))
         return data
 
     @classmethod
@@ -175,7 +259,7 @@ class LifeData(AbstractData):
             time = jnp.where((codes == 0) | (codes == 1), time, jnp.nan)
         failed = failure_flags(True if failed is None else failed, _row)
         if hasattr(stress, "columns"):
-            stress = dict(frame_cells(stress))
+            stress = {str(name): own for name, own in frame_columns(stress)}
         if isinstance(stress, list | tuple) and stress and isinstance(stress[0], AbstractProfile):
             stress = tuple(stress)
             if not all(isinstance(profile, AbstractProfile) for profile in stress):
@@ -264,18 +348,51 @@ class LifeData(AbstractData):
     def _described(self) -> str:
         return f"{super()._described()}, {self._events():.0f} failed"
 
+    def _group_label(self, index: int) -> Any:
+        labels = self._provenance.groups
+        return index if labels is None else labels[index]
+
+    def _stress_titles(self) -> dict[str, str]:
+        """The column of each stress in a table. None may pass for a column of another role."""
+        taken = "time", "failed", "lower", "upper", "count", "group", "weight"
+        names = {} if self._profiles() else _named(self.stress)
+        return {name: f"stress {name}" if name in taken else name for name in names}
+
     def _table(self) -> Table:
         if self._upper is None:
             columns = {"time": self.time, "failed": self.failed}
         else:
             columns = {"lower": self.time, "upper": self._upper}
         columns["count"] = self.count.astype(int)
-        stresses = {} if self._profiles() else _named(self.stress)
-        for name, values in (stresses | {"group": self.group, "weight": self.weight}).items():
-            if values is not None:
-                columns[f"stress {name}" if name in columns else name] = values
-        notes = [f"Group {group}: {profile}" for group, profile in enumerate(self._profiles())]
-        return Table(f"Life data: {self._described()}", columns, notes)
+        columns |= {own: _named(self.stress)[k] for k, own in self._stress_titles().items()}
+        if self.group is not None:
+            labels = self._provenance.groups
+            columns["group"] = self.group if labels is None else np.array(labels)[self.group]
+        if self.weight is not None:
+            columns["weight"] = self.weight
+        notes = [
+            f"Group {self._group_label(group)}: {profile}"
+            if self.group is not None
+            else f"Stress: {profile}"
+            for group, profile in enumerate(self._profiles())
+        ]
+        return Table(f"Life data: {self._described()}", columns, [*notes, *self._provenance.notes])
+
+    def _on_host(self) -> "LifeData":
+        return replace(super()._on_host(), _provenance=self._provenance)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The rows as a pandas DataFrame, whose `attrs` let `from_frame` restore the rest."""
+        frame = super().to_frame()
+        if not self._batch_shape():
+            titles, groups = self._stress_titles(), self._provenance.groups
+            if groups is None and self.group is not None:
+                groups = tuple(range(max(int(np.max(self.group)) + 1, len(self._profiles()))))
+            stress = (
+                titles if isinstance(self.stress, Mapping) else titles.get("stress", self.stress)
+            )
+            note(frame, stress, groups, self.censoring)
+        return frame
 
 
 def _named(stress: Any) -> dict[str, Any]:

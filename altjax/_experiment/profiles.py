@@ -69,6 +69,7 @@ class Step(AbstractProfile):
 
     def __init__(self, levels: LevelSettings, change_times: Settings = ()) -> None:
         levels, count = _level_lists(levels)
+        limits.enforce(count, limits.STEPS, "steps", "A Ramp can stand for many small steps.")
         times = numbers(change_times, "change_times", bare=True)
         if not is_bare(times) and len(times) != count - 1:
             raise InputError(
@@ -182,6 +183,7 @@ class PiecewiseLinear(AbstractProfile):
 
     def __init__(self, times: Settings, levels: LevelSettings) -> None:
         levels, count = _level_lists(levels)
+        limits.enforce(count, limits.POINTS, "points", "Keep fewer where the stress is steady.")
         assign(self, times=numbers(times, "times"), levels=levels)
         if len(self.times) != count:
             raise InputError(f"PiecewiseLinear has {len(self.times)} times for {count} levels.")
@@ -229,7 +231,6 @@ def _level_lists(levels: Any) -> tuple[Any, int]:
     levels = by_stress(numbers, levels, "levels")
     vectors = levels if isinstance(levels, dict) else {"": levels}
     count = max(map(len, vectors.values()), default=0)
-    limits.enforce(count, limits.STEPS, "steps", "A Ramp can stand for many small steps.")
     for name, vector in vectors.items():
         if len(vector) == 1 < count and not isinstance(vector, tuple):
             vectors[name] = vector.repeat(count)

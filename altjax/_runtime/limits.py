@@ -3,9 +3,11 @@
 from altjax._runtime.status import InputError
 
 FILE_BYTES = 250_000_000
+SAVED_BYTES = 2_000_000_000
 ROWS = 20_000_000
 COLUMNS = 1_000
 STEPS = 1_000
+POINTS = 100_000
 FREE_VARIABLES = 200
 
 

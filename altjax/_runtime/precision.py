@@ -1,5 +1,6 @@
 """The 64-bit rule, and the conversion of users' numbers."""
 
+import datetime
 from typing import Any
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from altjax._runtime.status import InputError, is_traced
+
+_TIMES = np.timedelta64, np.datetime64, datetime.timedelta, datetime.date, datetime.time
 
 
 def enable_x64() -> None:
@@ -24,16 +27,35 @@ def floats(value: Any, name: str) -> Any:
 
     NumPy keeps constructors and their checks from compiling anything.
     """
-    if getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M"):
-        raise InputError(f"{name} holds dates or durations: turn them into numbers, such as hours.")
     try:
         if isinstance(value, jax.core.Tracer) or _holds_tracer(value):
             return jnp.asarray(value, dtype=jnp.float64)
+        if not isinstance(value, float | int | jax.Array):
+            require_plain(value, name)
         array = np.array(value, dtype=np.float64)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numeric, not {value!r:.80}.") from None
     array.flags.writeable = False
     return array
+
+
+def require_plain(value: Any, name: str) -> None:
+    """NumPy would take a duration for its count of ticks, and a masked entry for what it hides."""
+    listed = isinstance(value, list | tuple)
+    types = set(map(type, value)) if listed else set()
+    if listed and types <= {float, int, bool}:
+        return
+    if np.ma.is_masked(value) or (listed and any(map(np.ma.is_masked, value))):
+        raise InputError(f"{name} has masked entries: fill them in, or leave their rows out.")
+    array = np.asarray(value)
+    types |= set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    if any(issubclass(own, _TIMES) for own in types):
+        raise InputError(
+            f"{name} holds dates or durations: turn them into numbers, such as hours, or use "
+            'LifeData.from_frame with time_unit="h".'
+        )
 
 
 def namespace(tree: Any) -> Any:

@@ -5,7 +5,7 @@ import dataclasses
 import html
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -122,11 +122,14 @@ class Tabular(abc.ABC):
         names = [name for name in vars(self) if name[0] != "_"]
         return {name: getattr(self, name) for name in names}
 
+    def _on_host(self) -> Self:
+        return jax.tree.map(np.asarray, self)
+
     def _shown(self) -> Table:
         name = type(self).__name__
         if is_traced(self):
             return Table(f"{name} (traced)", {})
-        on_host = jax.tree.map(np.asarray, self)
+        on_host = self._on_host()
         if shape := self._batch_shape():
             return Table(f"{name}, a batch of shape {shape}", flat_columns(on_host, shape))
         return on_host._table()

@@ -15,7 +15,7 @@ from altjax._runtime import waiting
 from altjax._runtime.blocks import Blocks, in_blocks, platform_of, spans
 from altjax._runtime.checkpoints import Checkpoint, identity
 from altjax._runtime.compiling import cached, is_transformed
-from altjax._runtime.precision import floats, require_x64, whole_number
+from altjax._runtime.precision import floats, require_plain, require_x64, whole_number
 from altjax._runtime.programs import on_host, raw, trace, typed
 from altjax._runtime.results import flat_columns
 from altjax._runtime.status import InputError, warn
@@ -129,7 +129,10 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 
 def _as_rows(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+    if isinstance(leaf, jax.Array):
+        return leaf
+    require_plain(leaf, "An input of the sweep")
+    return np.asarray(leaf)
 
 
 def _kind(leaf: Any, skip: int) -> jax.ShapeDtypeStruct:

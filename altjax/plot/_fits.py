@@ -62,7 +62,11 @@ def _series(fit: Fit) -> list[tuple[str, Any, np.ndarray]]:
     else:
         group = data.group if len(data._profiles()) > 1 else np.zeros(len(data))
         found = [
-            (f"group {index}: {type(profile).__name__}", profile, np.asarray(group == index))
+            (
+                f"group {data._group_label(index)}: {type(profile).__name__}",
+                profile,
+                np.asarray(group == index),
+            )
             for index, profile in enumerate(data._profiles())
         ]
     return [series for series in found if np.asarray(data._weights())[series[2]].any()]

@@ -52,6 +52,7 @@ def assert_clean(data):
         CLEAN.replace(",", "\t").replace(".", ",").replace("1250", "1\u00a0250"),
         CLEAN.replace("1250.5", '"1,250.5"'),
         CLEAN.replace("1250.5", "1.2505E+03"),
+        CLEAN.replace("12.25", "\uff11\uff12\uff0e\uff12\uff15"),
         "Oven test, lot 7; hours\nOperator: A\n\n" + CLEAN,
         "sep=;\n" + CLEAN.replace(",", ";"),
         "\n".join("," + line.replace(",", ",,", 1) for line in CLEAN.upper().splitlines()),
@@ -64,10 +65,7 @@ def test_files_as_people_save_them(read, content):
 @pytest.mark.parametrize(
     ("failure", "survivor", "role"),
     [
-        *(
-            (a, b, "failed")
-            for a, b in [("True", "False"), ("F", "S"), ("f ", "c"), ("Yes", "NO"), ("T", "F")]
-        ),
+        *((a, b, "failed") for a, b in [("True", "False"), ("F", "S"), ("f ", "c"), ("Yes", "NO")]),
         *(
             (a, b, role)
             for role in ("failed", "censored")
