@@ -8,12 +8,14 @@ from altjax._design.certificate import certificate
 from altjax._design.compound_linear import compound_linear_plan
 from altjax._design.constraints import MaxDuration, MinAllocation, MinFailures, Region
 from altjax._design.criteria import AOptimal, COptimal, DOptimal
+from altjax._design.demonstration_units import demonstration_units
 from altjax._design.evaluate import evaluate
 from altjax._design.information import fisher_information
 from altjax._design.optimize import efficiency, optimize, shortest_test
 from altjax._design.optimum import Optimum
 from altjax._design.planning_values import planning_values
 from altjax._design.report import compare_plans, report
+from altjax._design.schedule import schedule
 from altjax._design.search.template import Design
 from altjax._design.sensitivity import sensitivity
 from altjax._design.uncertainty import Average, WorstCase
@@ -22,8 +24,9 @@ from altjax._experiment.censoring import Inspections, TypeI, TypeII
 from altjax._experiment.data import LifeData
 from altjax._experiment.free import Free
 from altjax._experiment.plan import Plan
-from altjax._experiment.profiles import Constant, PiecewiseLinear, Ramp, Step
+from altjax._experiment.profiles import Constant, PiecewiseLinear, Ramp, Repeating, Step
 from altjax._experiment.reading import read_data, read_profile
+from altjax._inference.demonstration import demonstrated
 from altjax._inference.estimates import Estimate
 from altjax._inference.expectation import expectation
 from altjax._inference.fit import Fit, fit
@@ -53,8 +56,8 @@ from altjax._models.relations import (
     Quadratic,
     Relation,
 )
-from altjax._models.several_stresses import Interaction
-from altjax._models.targets import LogMeanLife, LogQuantile, Reliability
+from altjax._models.several_stresses import Categorical, Interaction
+from altjax._models.targets import Hazard, LogMeanLife, LogQuantile, Reliability
 from altjax._runtime.precision import enable_x64
 from altjax._runtime.status import InputError, SolveError, Status
 from altjax._runtime.sweep import grid, sweep, to_frame
@@ -68,6 +71,7 @@ __all__ = [
     "Arrhenius",
     "Average",
     "COptimal",
+    "Categorical",
     "Constant",
     "Costs",
     "CumulativeExposure",
@@ -81,6 +85,7 @@ __all__ = [
     "Fit",
     "Free",
     "GeometricProcess",
+    "Hazard",
     "InputError",
     "Inspections",
     "Interaction",
@@ -106,6 +111,7 @@ __all__ = [
     "Region",
     "Relation",
     "Reliability",
+    "Repeating",
     "Risks",
     "Scheme",
     "SolveError",
@@ -123,6 +129,8 @@ __all__ = [
     "compare_plans",
     "compound_linear_plan",
     "datasets",
+    "demonstrated",
+    "demonstration_units",
     "efficiency",
     "enable_x64",
     "evaluate",
@@ -141,6 +149,7 @@ __all__ = [
     "report",
     "sample_size",
     "save",
+    "schedule",
     "sensitivity",
     "shortest_test",
     "simulate",

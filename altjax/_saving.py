@@ -15,6 +15,7 @@ from altjax._design.criteria import AbstractCriterion
 from altjax._design.evaluate import assess
 from altjax._design.goal import Goal
 from altjax._design.optimum import Optimum, Solved, remember
+from altjax._design.schedule import Schedule
 from altjax._design.search.aims import Shortest
 from altjax._design.search.coordinates import AbstractTemplate
 from altjax._design.search.problem import Problem
@@ -23,6 +24,7 @@ from altjax._experiment.frames import PARTS
 from altjax._experiment.free import Free
 from altjax._experiment.plan import Plan
 from altjax._experiment.rows import AbstractData
+from altjax._inference.demonstration import Demonstration
 from altjax._inference.fit import Fit
 from altjax._inference.likelihood import log_likelihood
 from altjax._inference.maximise import Maximum, Trail
@@ -54,7 +56,7 @@ def kinds() -> records.Kinds:
         *(AbstractModel, AbstractDistribution, AbstractRelation, Interaction, AbstractExposure),
         *(Fit, Maximum, Trail, Solved, Problem, Goal, Shortest, Lots, Risks, Costs, Warranty),
         *(AbstractTarget, AbstractCriterion, AbstractConstraint),
-        *(AbstractTemplate, AbstractUncertainty),
+        *(AbstractTemplate, AbstractUncertainty, Schedule, Demonstration),
     )
     return {name: kind for name, kind in found.items() if name not in _PASSING}
 
@@ -66,7 +68,7 @@ class _Writer(records.Writer):
         return super().__call__(own, field, depth)
 
 
-def save(path: str | os.PathLike[str], thing: PyTree) -> None:
+def save(path: str | os.PathLike[str], thing: object) -> None:
     """Write data, a model, plan, fit, optimum or scheme, or a dict of them, as JSON.
 
     Every number is kept exactly. A function of your own is stored as its name alone. If saving

@@ -8,9 +8,13 @@ import numpy as np
 from altjax._experiment.censoring import TypeI, TypeII
 from altjax._experiment.data import LifeData
 from altjax._experiment.profiles import Ramp, Step
+from altjax._io.account import Provenance
+from altjax._runtime.pytree import replace
 from altjax._runtime.status import InputError
 
 __all__ = ["Info", "info", "load", "names"]
+
+_QUANTITIES = {"cm/s": "flow", "kV": "voltage", "C": "temperature"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +39,9 @@ def names() -> list[str]:
 
 def load(name: str) -> LifeData:
     """A data set: "fish", "ramp", "motorettes" or "insulating_fluid"."""
-    return _find(name)[0]()
+    make, about = _find(name)
+    stress = f"{_QUANTITIES[about.stress_unit]} ({about.stress_unit})"
+    return replace(make(), _provenance=Provenance((), f"time ({about.time_unit})", {"": stress}))
 
 
 def info(name: str) -> Info:

@@ -11,8 +11,9 @@ from timing import judged, new_process, seconds, timed
 import altjax as aj
 
 PEAK = """
-import altjax as aj, numpy as np, numpy_plans, plans
+import altjax as aj, numpy as np, numpy_plans
 aj.enable_x64()
+import plans
 {work}
 assert np.isfinite(values).all()
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))

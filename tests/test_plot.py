@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from cases import PARAMS, THERMAL, WEIBULL, C, steps
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import altjax as aj
 
@@ -73,9 +74,42 @@ def test_interval_data_and_names_that_look_like_markup(ax):
 def test_a_plan_s_profile(ax):
     aj.plot.plan(WEIBULL, PARAMS, steps([900, 900, 900]), n=100, ax=ax)
     assert ax.lines[0].get_xydata().tolist() == [[0, 0.3], [900, 0.3], [900, 1], [1000, 1]]
-    assert (
-        ax.texts[0].get_text() == f"{100 * -np.expm1(-((900 / np.exp(7.8)) ** (1 / 0.6))):.3g} fail"
-    )
+    failures = 100 * -np.expm1(-((900 / np.exp(7.8)) ** (1 / 0.6)))
+    assert ax.texts[0].get_text() == f"{failures:.3g} failures"
+    inspected = aj.Plan(aj.Step([0.3, 1], [900]), censoring=aj.Inspections([500, 1000]))
+    assert drawn(aj.plot.plan(WEIBULL, PARAMS, inspected), "D").tolist() == [[500, 0.3], [1000, 1]]
+
+
+def test_arrhenius_is_straight_and_labelled_in_degrees(ax):
+    aj.plot.life_stress(aj.fit(THERMAL, aj.datasets.load("motorettes")), 130, ax=ax)
+    (line,) = [own for own in ax.lines if own.get_color() == "0.0"]
+    x, y = ax.transData.transform(line.get_xydata()).T
+    assert_allclose(np.polyval(np.polyfit(x, y, 1), x), y, atol=1e-3)
+    assert ax.get_xticks().tolist() == [130, 150, 170, 190, 220]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("temperature (C)", "time (hours)")
+    assert "\N{MULTIPLICATION SIGN}10" in [text.get_text() for text in ax.texts]
+    ax.figure.canvas.draw()
+    assert 0 < ax.get_legend().get_window_extent().y1 < ax.get_window_extent().y0
+
+
+def test_each_level_has_its_own_line(ax):
+    data = aj.datasets.load("insulating_fluid")
+    aj.plot.probability(aj.fit(WEIBULL, data), each_level=True, ax=ax)
+    x, y = next(line for line in ax.lines if line.get_linestyle() == "--").get_xydata().T
+    shape = stats.weibull_min.fit(data.time[data.stress == 26], floc=0)[0]
+    assert_allclose(np.polyfit(np.log(x), y, 1)[0], shape, rtol=1e-3)
+
+
+def test_curves_over_time(ax):
+    fit = aj.fit(aj.Model(aj.Exponential()), aj.LifeData([10, 20, 30, 40]))
+    x, y = aj.plot.reliability(fit, until=60, ax=ax).lines[0].get_xydata().T
+    assert_allclose([x[-1], *y], [60, *100 * np.exp(-x / 25)])
+    x, y = aj.plot.unreliability(fit).lines[0].get_xydata().T
+    assert_allclose(y, -100 * np.expm1(-x / 25))
+    band = aj.plot.hazard(fit).collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose([band.min(), band.max()], np.exp(np.array([-0.98, 0.98])) / 25, rtol=1e-4)
+    with pytest.raises(aj.InputError, match="no stress to draw"):
+        aj.plot.life_stress(fit)
 
 
 def test_a_criterion_with_its_optimum(ax):

@@ -9,14 +9,16 @@ from jax import Array
 
 from altjax._experiment.censoring import HORIZON, AbstractCensoring
 from altjax._experiment.plan import Plan
-from altjax._experiment.segments import NEVER, Segments
+from altjax._experiment.profiles import Repeating
+from altjax._experiment.segments import NEVER, Segments, held
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
 from altjax._models.quantiles import time_at
 from altjax._models.segment_hazards import failing_between, segment_hazards
 from altjax._numerics.special import shifted
 from altjax._runtime.compiling import compiled
-from altjax._runtime.pytree import map_alike
+from altjax._runtime.pytree import map_alike, take
+from altjax._runtime.results import cell
 
 
 def failing_by_step(model: AbstractModel, params: Values, plan: Plan) -> list[Array]:
@@ -63,6 +65,9 @@ def _outline(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str,
     for (whole, scheme), shares, length in zip(plan._groups(), failing, lengths, strict=True):
         profile, (end, limit) = whole._segments(), scheme._stop()
         stop = jnp.where(limit < HORIZON, length, end)
+        hazards = segment_hazards(model, params, profile, (end, HORIZON))
+        if profile.periods is not None:  # A duty cycle counts as one step.
+            profile = held(take(profile.levels, 0))
         ends = profile.ends(stop)
         groups.append(
             {
@@ -71,11 +76,20 @@ def _outline(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str,
                 "start": shifted(ends),
                 "end": ends,
                 "failing": shares,
-                "hazard": segment_hazards(model, params, profile, (end, HORIZON)),
+                "hazard": hazards,
                 "duration": length,
             }
         )
     return groups
+
+
+def describe_cycle(model: AbstractModel, profile: Repeating) -> str:
+    own = jax.device_get(profile)._segments()
+    levels = [jax.tree.map(lambda column, at=at: column[at], own.levels) for at in range(len(own))]
+    words = [*map(model._format, levels[:4]), *["..."] * (len(levels) > 4)]
+    return (
+        f"{' / '.join(words)}{' (sloping)' * (own.rates is not None)} every {cell(profile.period)}"
+    )
 
 
 def used_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str, Any]]:
@@ -98,7 +112,9 @@ def all_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str
             step["hazards"] = hazards[position : position + 2]
             step["level"] = model._format(step["first"])
             endless = step["end"] >= NEVER
-            if step["last"] != step["first"]:
+            if isinstance(own := plan.profiles[index], Repeating):
+                step["level"] = describe_cycle(model, own)
+            elif step["last"] != step["first"]:
                 step["level"] += " onwards" if endless else f" to {model._format(step['last'])}"
             elif isinstance(step["first"], float) and step["level"] == f"{step['first']:.6g}":
                 step["level"] = step["first"]

@@ -73,9 +73,12 @@ class Optimum(Solved):
         is left without units. `report` and `compare_plans` give the same units for this `plan`.
         """
         self._require_solved()
+        return best_units(self._problem, self.plan, n, keep_shares=self._keeps_shares)
+
+    @property
+    def _keeps_shares(self) -> bool:
         template = self._problem.template
-        free = isinstance(template, Plan) and is_bare(template.allocation)
-        return best_units(self._problem, self.plan, n, keep_shares=not free)
+        return not (isinstance(template, Plan) and is_bare(template.allocation))
 
     @property
     def message(self) -> str:

@@ -100,7 +100,7 @@ def report(
         rows.append(
             {"group": step["group"], "units": own}
             | {name: step[name] for name in ("level", "start", "end")}
-            | _failures(step["hazards"], own, int(schemes[step["group"]]._awaited(own)))
+            | failures_between(step["hazards"], own, int(schemes[step["group"]]._awaited(own)))
         )
     length = max(
         _expected_duration(model, params, plan, g, units[g]) for g in np.flatnonzero(units)
@@ -132,7 +132,7 @@ def _units(goal: Goal, plan: Plan, best: Optimum | None, n: Any) -> tuple[Array,
     return best_units(Problem(goal, plan, ()), plan, n, keep_shares=True), unmet * bool(best)
 
 
-def _failures(hazards: np.ndarray, units: int, awaited: int) -> dict[str, float]:
+def failures_between(hazards: np.ndarray, units: int, awaited: int) -> dict[str, float]:
     """Exactly, from the binomial counts of failures by a step's start and by its end."""
     from scipy.special import bdtrc
 

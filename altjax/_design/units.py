@@ -99,11 +99,17 @@ def _moves(groups: int) -> np.ndarray:
 
 
 @compiled
-def exchange(problem: Problem, plan: Plan, n: Any, *, keep_shares: bool) -> tuple[Array, Array]:
-    """From plain rounding, move units between groups for as long as that helps."""
+def exchange(
+    problem: Problem, plan: Plan, n: Any, best: Any = None, *, keep_shares: bool
+) -> tuple[Array, Array]:
+    """From plain rounding, move units between groups for as long as that helps.
+
+    For a worst case, `best` is each draw's least loss, if that is known already.
+    """
     problem, plan = jax.lax.stop_gradient((problem, plan))
     goal, exact, moves = problem.goal, n * plan.allocation, _moves(len(plan.profiles))
-    judge, best = goal.judge(), best_of_each_draw(problem)[0] if goal.worst_case else None
+    judge = goal.judge()
+    best = best_of_each_draw(problem)[0] if goal.worst_case and best is None else best
     fewest = (exact > 0) & (
         not isinstance(problem.template, Plan) and problem.template._keeps_groups
     )

@@ -23,18 +23,19 @@ from altjax._io.roles import Roles
 from altjax._io.sheet import Sheet, frame_columns, frame_sheet
 from altjax._io.status_codes import failure_flags
 from altjax._runtime import limits
+from altjax._runtime.labels import decoded
 from altjax._runtime.options import with_hints
 from altjax._runtime.precision import floats
 from altjax._runtime.pytree import assign, pytree, replace
 from altjax._runtime.results import Table
 from altjax._runtime.status import Check, InputError, finite, first_problem, is_traced, verify
-from altjax._runtime.types import Column, Frame, Numbers
+from altjax._runtime.types import Column, Frame, Labels, Numbers
 
 if TYPE_CHECKING:
     import pandas
 
 RowStress: TypeAlias = (
-    Numbers | Mapping[str, Numbers] | Frame | AbstractProfile | Sequence[AbstractProfile]
+    Numbers | Mapping[str, Numbers | Labels] | Frame | AbstractProfile | Sequence[AbstractProfile]
 )
 """Constant levels row by row, one profile for all rows, or a profile for each group."""
 
@@ -364,7 +365,9 @@ class LifeData(AbstractData):
         else:
             columns = {"lower": self.time, "upper": self._upper}
         columns["count"] = self.count.astype(int)
-        columns |= {own: _named(self.stress)[k] for k, own in self._stress_titles().items()}
+        columns |= {
+            own: decoded(_named(self.stress)[k]) for k, own in self._stress_titles().items()
+        }
         if self.group is not None:
             labels = self._provenance.groups
             columns["group"] = self.group if labels is None else np.array(labels)[self.group]

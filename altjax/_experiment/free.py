@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from altjax._runtime.labels import coded
 from altjax._runtime.precision import floats, scalar
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.status import Check, InputError, finite, is_traced, verify
@@ -77,9 +78,9 @@ def numbers(values: Any, name: str, *, bare: bool = False) -> Any:
 
 
 def by_stress(convert: Any, value: Any, name: str) -> Any:
-    """Convert one stress, or each stress of a dict."""
+    """Convert one stress, or each stress of a dict, which may be text."""
     if isinstance(value, Mapping):
-        return {key: convert(item, f"{name} of {key}") for key, item in value.items()}
+        return {key: convert(coded(item), f"{name} of {key}") for key, item in value.items()}
     return convert(value, name)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from altjax._experiment.censoring import AbstractCensoring, Censoring, as_censoring, per_group
 from altjax._experiment.free import Settings, frees, is_bare, numbers, span
+from altjax._experiment.profiles import as_profile
 from altjax._experiment.segments import AbstractProfile
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.status import Check, InputError, verify
@@ -20,7 +21,7 @@ class Plan:
     """Groups of units, each under one profile. With `Free` numbers it is a template.
 
     Args:
-        profiles: One profile, or a list with one for each group.
+        profiles: One profile, or a list with one for each group. A model without stress needs none.
         allocation: Each group's share of the units; equal shares if left out.
         censoring: One scheme, or a list with one for each group. Left out, all units fail.
     """
@@ -31,10 +32,11 @@ class Plan:
 
     def __init__(
         self,
-        profiles: AbstractProfile | Sequence[AbstractProfile],
+        profiles: AbstractProfile | Sequence[AbstractProfile] | None = None,
         allocation: Settings | None = None,
         censoring: Censoring = None,
     ) -> None:
+        profiles = as_profile(None) if profiles is None else profiles
         listed: Any = profiles if isinstance(profiles, list | tuple) else [profiles]
         profiles = tuple(listed)
         if not profiles or not all(isinstance(item, AbstractProfile) for item in profiles):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from altjax._experiment.segments import AbstractProfile, Segments, held
+from altjax._experiment.segments import NEVER, AbstractProfile, Segments, held
 from altjax._runtime.precision import namespace
 from altjax._runtime.pytree import alike, pytree, replace, stack, take
 from altjax._runtime.status import Check, first_problem, holds, is_traced
@@ -60,14 +60,22 @@ def tabulated(profiles: Sequence[AbstractProfile]) -> ProfileTable:
 
     xp, sloping = namespace(parts), any(part.rates is not None for part in parts)
 
+    repeating = any(part.periods is not None for part in parts)
+
     def columns(part: Segments) -> tuple[Any, ...]:
         flat = sloping and part.rates is None
         rates = jax.tree.map(xp.zeros_like, part.levels) if flat else part.rates
-        return part.starts, part.levels, rates
+        lasting = repeating and part.periods is None
+        periods = np.full(part.starts.shape, NEVER) if lasting else part.periods
+        return part.starts, part.levels, rates, periods
 
     joined = jax.tree.map(
         lambda *own: xp.concatenate([a.ravel() for a in own]), *map(columns, parts)
     )
     firsts = np.cumsum(counts) - counts
     spans = np.repeat(np.column_stack([firsts, firsts + counts - 1]), counts, axis=0)
-    return ProfileTable(replace(Segments(*joined), spans=spans), firsts[np.argsort(order)], valid)
+    return ProfileTable(
+        replace(Segments(*joined[:3]), spans=spans, periods=joined[3]),
+        firsts[np.argsort(order)],
+        valid,
+    )

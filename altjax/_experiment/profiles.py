@@ -20,17 +20,19 @@ from altjax._experiment.free import (
 from altjax._experiment.segments import NEVER, AbstractProfile, Level, Segments, Stress, held
 from altjax._runtime import limits
 from altjax._runtime.precision import namespace
-from altjax._runtime.pytree import assign, pytree, static
+from altjax._runtime.pytree import assign, pytree, replace, static
 from altjax._runtime.status import Check, InputError, finite, is_traced, verify
-from altjax._runtime.types import Numbers
+from altjax._runtime.types import Labels, Numbers
 
-LevelSetting: TypeAlias = Setting | Mapping[str, Setting]
-LevelSettings: TypeAlias = Settings | Mapping[str, Settings] | Sequence[Mapping[str, Setting]]
+LevelSetting: TypeAlias = Setting | Mapping[str, Setting | str]
+LevelSettings: TypeAlias = (
+    Settings | Mapping[str, Settings | Labels] | Sequence[Mapping[str, Setting | str]]
+)
 
 Use: TypeAlias = Level | AbstractProfile
 """A constant stress, or a profile."""
 
-Uses: TypeAlias = Numbers | Mapping[str, Numbers] | AbstractProfile
+Uses: TypeAlias = Numbers | Mapping[str, Numbers | Labels] | AbstractProfile
 """The same, or an array of constant stresses."""
 
 
@@ -208,8 +210,46 @@ class PiecewiseLinear(AbstractProfile):
         yield from order_checks(self.times, "times")
 
 
+@pytree
+class Repeating(AbstractProfile):
+    """A duty cycle: `profile` up to `period`, again and again. More cycles cost nothing more."""
+
+    profile: AbstractProfile
+    period: Any
+
+    def __init__(self, profile: AbstractProfile, period: Setting) -> None:
+        if not isinstance(profile, AbstractProfile) or isinstance(profile, Repeating):
+            raise InputError(
+                "Repeating takes one cycle, such as aj.Step([12, 0], change_times=[8]). For cycles "
+                "within cycles, write the longer one out as steps."
+            )
+        assign(self, profile=profile, period=number(period, "period"))
+        verify(self._checks())
+
+    def _segments(self) -> Segments:
+        if (own := self.profile._segments()).is_constant:
+            return own
+        xp = namespace(self)
+        starts = xp.where(own.starts <= self.period, own.starts, self.period)
+        return replace(own, starts=starts, periods=self.period + np.zeros(len(own)))
+
+    def _levels(self) -> Stress:
+        return self.profile._levels()
+
+    def _checks(self) -> Iterator[Check]:
+        yield from self.profile._checks()
+        low, high = span(self.period)
+        yield (low > 0) & finite(high), "The period of a duty cycle must be positive and finite."
+        if (name := self.profile._ordered) is not None:
+            yield (
+                span(getattr(self.profile, name))[0] <= high,
+                "The cycle's times run past its period: shorten them, or lengthen the period.",
+            )
+
+
 def as_profile(stress: Any) -> AbstractProfile:
-    """A profile as it is, and a plain stress as a constant one."""
+    """A profile as it is, and a plain stress, or none, as a constant one."""
+    stress = 0.0 if stress is None else stress
     return stress if isinstance(stress, AbstractProfile) else Constant(stress)
 
 

@@ -55,6 +55,14 @@ class AbstractData(Tabular):
     def _levels(self) -> list[Any]:
         return [profile._levels() for profile in self._profiles()] or [self.stress]
 
+    def _only_level(self) -> Any:
+        """The one constant stress of concrete data; None if they have more."""
+        if not self._is_constant():
+            return None
+        levels = jax.tree.map(lambda *own: np.unique(np.hstack(own)), *self._levels())
+        single = all(len(own) == 1 for own in jax.tree.leaves(levels))
+        return jax.tree.map(lambda own: own[0], levels) if single else None
+
     def _weights(self) -> Any:
         return self.count if self.weight is None else self.count * self.weight
 

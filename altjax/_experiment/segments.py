@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._numerics.quadrature import tanh_sinh
+from altjax._numerics.quadrature import END_CORRECTION, gauss, tanh_sinh
 from altjax._numerics.special import running_sum, shifted
 from altjax._runtime.branches import masked
 from altjax._runtime.precision import namespace
-from altjax._runtime.pytree import pytree, replace, static
+from altjax._runtime.pytree import pytree, replace, select, static
 from altjax._runtime.sharding import while_loop
 from altjax._runtime.status import Check
 from altjax._runtime.types import Number, Numbers
 
-Level: TypeAlias = Number | Mapping[str, Number]
+Level: TypeAlias = Number | Mapping[str, Number | str]
 """A stress as the user gives it: a number, or a dict of numbers by stress name."""
 
 Stress: TypeAlias = Any
@@ -40,6 +40,8 @@ FULL_SLOPE_RULE: SlopeRule = (80, 4.0, 3.0)
 _INSTANT = 1e-100
 # Up to so many segments are told apart by comparisons, which fuse, and not by searching.
 _FEW = 48
+# In a sum over cycles, so many terms are taken as they are.
+_FIRST_CYCLES = 12
 
 
 class AbstractProfile(abc.ABC):
@@ -122,8 +124,10 @@ class Segments(AbstractProfile):
     Several profiles may lie end to end: then `spans` holds, for each segment, the first and the
     last of its profile, and `member` is any segment of the profile that is meant.
 
-    `pin` is a time and the segment that is in force then, since time alone cannot point at an empty
-    step.
+    `pin` is a time, with the segment and the cycle that are in force then, since time alone cannot
+    point at an empty step.
+
+    A profile that repeats has `periods`, one for each segment; in a table, `NEVER` if it does not.
     """
 
     starts: Any
@@ -132,6 +136,7 @@ class Segments(AbstractProfile):
     spans: Any = None
     member: Any = None
     pin: Any = None
+    periods: Any = None
     rule: SlopeRule = static(default=FULL_SLOPE_RULE)
 
     def __len__(self) -> int:
@@ -155,11 +160,39 @@ class Segments(AbstractProfile):
     def each(self) -> Segment:
         return Segment(self.starts, self.levels, self.rates)
 
+    @property
+    def repeats(self) -> Any:
+        """For each segment."""
+        return False if self.periods is None else self.periods < NEVER
+
+    @property
+    def period(self) -> Array:
+        return jnp.asarray(self.periods)[0 if self.member is None else self.member]
+
+    def cycles_before(self, time: Array) -> Array:
+        """The end of a cycle still belongs to it."""
+        time, period = jax.lax.stop_gradient((time, self.period))
+        cycles = jnp.ceil(time / period) - 1
+        return jnp.maximum(cycles - (cycles * period >= time), 0.0)
+
     def at(self, time: Array) -> "Moment":
-        index = self.locate(self.starts, time)
+        cycles = None if self.periods is None else self.cycles_before(time)
+        index = self.locate(self.starts, time if cycles is None else time - cycles * self.period)
         if self.pin is not None:
-            index = jnp.where(time == self.pin[0], self.pin[1], index)
-        return Moment(self, time, index)
+            index, cycles = select(time == self.pin[0], self.pin[1:], (index, cycles))
+        return Moment(self, time, index, None, cycles)
+
+    def unrolled(self, cycles: int) -> "Segments":
+        """The first cycles of one repeating profile, as one that does not repeat."""
+        starts = (self.period * np.arange(cycles)[:, None] + self.starts[None, :]).ravel()
+        levels, rates = jax.tree.map(lambda own: jnp.tile(own, cycles), (self.levels, self.rates))
+        return Segments(starts, levels, rates, rule=self.rule)
+
+    def whole(self, amounts: Array) -> Array:
+        """The sum of an amount over the profile that is meant."""
+        if self.spans is None:
+            return jnp.sum(amounts)
+        return (self.before(amounts) + amounts)[jnp.asarray(self.spans)[self.member, 1]]
 
     def locate(self, rising: Array, value: Array) -> Array:
         """The last segment whose entry of `rising` lies below `value`, or else the first."""
@@ -191,6 +224,8 @@ class Segments(AbstractProfile):
         closed = following < NEVER
         if self.spans is not None:
             closed &= self.spans[:, 1] > np.arange(len(self))
+        if self.periods is not None:
+            following, closed = jnp.where(closed, following, self.periods), closed | self.repeats
         return jnp.where(closed, following - self.starts, 0.0)
 
     def before(self, amounts: Array) -> Array:
@@ -219,7 +254,7 @@ class Segments(AbstractProfile):
 
     def final_stresses(self, end: Array) -> Stress:
         """Each segment's stress at that time."""
-        ends = self.ends(end)
+        ends = self.ends(end if self.periods is None else jnp.minimum(end, self.period))
         return self.each.after(ends - shifted(ends))
 
 
@@ -239,32 +274,51 @@ class Grid(NamedTuple):
 
 @pytree
 class Moment:
-    """A time under a profile, with the segment that is in force: all that a model sees of it."""
+    """A time under a profile, with the segment that is in force: all that a model sees of it.
+
+    If the profile repeats, `cycles` have passed. They need not be whole: what depends on them is
+    smooth, so a sum over many cycles is nearly an integral.
+    """
 
     profile: Segments
     time: Any
     index: Any
     grid: Grid | None = None
+    cycles: Any = None
+
+    @property
+    def _cycles(self) -> Array:
+        return self.profile.cycles_before(self.time) if self.cycles is None else self.cycles
 
     @property
     def segment(self) -> Segment:
-        return self.profile.pick(self.profile.each, self.index)
+        own = self.profile.pick(self.profile.each, self.index)
+        if self.profile.periods is None:
+            return own
+        return own._replace(start=own.start + self._cycles * self.profile.period)
 
     @property
     def stress(self) -> Stress:
         segment = self.segment
         return segment.after(self.time - segment.start)
 
-    def accumulate(self, gained: Callable[[Segment, Array], Array]) -> Array:
-        """The sum so far of what each segment gains in an elapsed time."""
+    def accumulate(
+        self, gained: Callable[[Segment, Array], Array], *, ageing: bool = False
+    ) -> Array:
+        """The sum so far of what each segment gains in an elapsed time.
+
+        With `ageing`, that depends on when the segment starts.
+        """
         segment = self.segment
-        return self._earlier(gained) + gained(segment, self.time - segment.start)
+        return self._earlier(gained, ageing) + gained(segment, self.time - segment.start)
 
     def integrate(self, function: Callable[[Stress], Array]) -> Array:
         """The integral so far of a function of stress."""
         profile = self.profile
         if profile.rates is not None:
             return self.quadrature(lambda _, stress: function(stress))
+        if profile.periods is not None:
+            return self.accumulate(lambda segment, elapsed: function(segment.level) * elapsed)
         values = jax.vmap(function)(profile.levels)
         if len(profile) == 1:
             return values[0] * self.time
@@ -272,15 +326,17 @@ class Moment:
         before, value, start = profile.pick(columns, self.index)
         return before + value * (self.time - start)
 
-    def quadrature(self, function: Callable[[Array, Stress], Array]) -> Array:
-        """The integral so far of `function(time, stress)`."""
+    def quadrature(
+        self, function: Callable[[Array, Stress], Array], *, ageing: bool = False
+    ) -> Array:
+        """The integral so far of `function(time, stress)`; with `ageing`, the time matters."""
         nodes, weights = tanh_sinh(*self.profile.rule)
 
         def gained(segment: Segment, elapsed: Array) -> Array:
             return elapsed * jnp.sum(weights * segment.values(function, elapsed * nodes))
 
         if (grid := self.grid) is None:
-            return self.accumulate(gained)
+            return self.accumulate(gained, ageing=ageing)
         gains = grid.weights * self.segment.values(function, grid.points)
         total = self._earlier(gained) + jnp.dot(grid.passed, gains)
         if grid.time is None:
@@ -288,13 +344,39 @@ class Moment:
         # Zero, but it carries the derivative in the time alone.
         return total + (self.time - grid.time) * function(self.time, self.stress)
 
-    def _earlier(self, gained: Callable[[Segment, Array], Array]) -> Any:
+    def _earlier(self, gained: Callable[[Segment, Array], Array], ageing: bool = False) -> Any:
         profile = self.profile
+        if profile.periods is not None:
+
+            def in_cycle(cycle: Any) -> Array:
+                each = profile.each._replace(start=profile.starts + cycle * profile.period)
+                return jax.vmap(gained)(each, profile.lengths())
+
+            amounts = in_cycle(self._cycles if ageing else 0.0)
+            if ageing:
+                cycles, weights = _sum_rule(self._cycles)
+                past = jnp.sum(weights * jax.vmap(lambda k: profile.whole(in_cycle(k)))(cycles))
+            else:
+                past = self._cycles * profile.whole(amounts)
+            return past + profile.pick(profile.before(amounts), self.index)
         if len(profile) == 1:
             return 0.0
         closed = jax.tree.map(lambda column: column[:-1], (profile.each, profile.lengths()))
         amounts = jnp.append(jax.vmap(gained)(*closed), 0.0)
         return profile.pick(profile.before(amounts), self.index)
+
+
+def _sum_rule(count: Array) -> tuple[Array, Array]:
+    """Places and weights for the sum of a smooth function over 0, 1, ..., count - 1."""
+    first, rule, ends = np.arange(_FIRST_CYCLES), gauss(40), END_CORRECTION
+    low, high = _FIRST_CYCLES - 0.5, jnp.maximum(count, _FIRST_CYCLES) - 0.5
+    middle, many = low * (high / low) ** rule.nodes, count > _FIRST_CYCLES
+    later = jnp.concatenate(
+        [middle * jnp.log(high / low) * rule.weights, ends.weights, -ends.weights]
+    )
+    weights = jnp.concatenate([jnp.where(first < count, 1.0, 0.0), jnp.where(many, later, 0.0)])
+    places = jnp.concatenate([first, middle, low + ends.nodes, high + ends.nodes])
+    return jnp.where(weights != 0, places, 0.0), weights
 
 
 @pytree
@@ -305,7 +387,8 @@ class ProfileAt(AbstractProfile):
 
     def _segments(self) -> Segments:
         moment = self._moment
-        return replace(moment.profile, pin=(moment.time, moment.index))
+        cycles = None if moment.profile.periods is None else moment._cycles
+        return replace(moment.profile, pin=(moment.time, moment.index, cycles))
 
     def _levels(self) -> Stress:
         return self._moment.profile.levels

@@ -59,6 +59,9 @@ def question(
     model: AbstractModel, name: str, make: Callable[..., AbstractQuantity], **arguments: Any
 ) -> Question:
     """`make(**arguments)` for every element of the broadcast arguments. Profiles are shared."""
+    if arguments.get("stress", 0) is None:
+        model._review(None)
+    arguments = {name: value for name, value in arguments.items() if value is not None}
     profiles = {k: v for k, v in arguments.items() if isinstance(v, AbstractProfile)}
     arrays = {k: by_stress(floats, v, k) for k, v in arguments.items() if k not in profiles}
     for key, value in (arrays | profiles).items():

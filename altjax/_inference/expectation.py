@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from altjax._experiment.data import LifeData
 from altjax._experiment.plan import Plan
+from altjax._experiment.profiles import Repeating
 from altjax._inference.mean_gradient import Tests, mean_over
 from altjax._inference.simulate import assigned, require_key, sized
 from altjax._models.base import AbstractModel
@@ -22,7 +23,7 @@ from altjax._runtime.precision import whole_number
 from altjax._runtime.programs import trace
 from altjax._runtime.pytree import pytree, replace
 from altjax._runtime.results import Table, Tabular, flat_columns
-from altjax._runtime.status import InputError, NoAnswerError, holds, is_traced, verify
+from altjax._runtime.status import InputError, NoAnswerError, holds, is_traced, verify, warn
 from altjax._runtime.types import Params, PyTree, Units
 
 
@@ -84,6 +85,12 @@ def expectation(
     valid = _is_valid(model, values, plan)
     if not is_traced(valid) and not valid:
         verify(plan_checks(model, values, plan))
+    watched = [own for own, scheme in plan._groups() if scheme._inspections() is None]
+    if any(isinstance(own, Repeating) for own in watched) and is_traced((model, values, plan)):
+        warn(
+            "Under a duty cycle the derivative of an expectation misses the units that cross a "
+            "change of stress, and may be biased. Under Inspections it is not."
+        )
     unflatten: list[Any] = []
 
     def one_test(index: Array, units: Array, fractions: Array) -> tuple[Array, Array]:

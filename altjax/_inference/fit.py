@@ -9,20 +9,22 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
-from altjax._experiment.profiles import Uses
+from altjax._experiment.free import by_stress
+from altjax._experiment.segments import AbstractProfile
 from altjax._inference.broadcast_bounds import Options, Question, answer, question
 from altjax._inference.diagnosis import explain
 from altjax._inference.estimates import Estimate, Intervals
 from altjax._inference.intervals import Method, Sides, few_failures_note, near
+from altjax._inference.life_questions import LifeQuestions
 from altjax._inference.likelihood import review
 from altjax._inference.maximise import Maximum, maximise
-from altjax._inference.quantities import Life, Parameter, Scale, Surviving, as_quantity
+from altjax._inference.quantities import Parameter, Scale, as_quantity
 from altjax._inference.residuals import residuals
 from altjax._models.base import AbstractModel
-from altjax._models.targets import LogMeanLife, LogQuantile, Reliability, Target
+from altjax._models.targets import Target
 from altjax._numerics.valleys import KEPT
-from altjax._runtime.precision import require_x64, whole_number
-from altjax._runtime.pytree import pytree, static
+from altjax._runtime.precision import floats, require_x64, whole_number
+from altjax._runtime.pytree import pytree, same, static
 from altjax._runtime.results import Outcome, Table, cell
 from altjax._runtime.status import (
     InputError,
@@ -31,7 +33,7 @@ from altjax._runtime.status import (
     is_traced,
     warn,
 )
-from altjax._runtime.types import Number, Numbers, Params
+from altjax._runtime.types import Number, Params
 
 # In log-likelihood: a rival within this lies inside bounds of about 99%.
 _NEARLY_AS_HIGH = 3.3
@@ -69,7 +71,7 @@ def fit(
 
 
 @pytree
-class Fit(Outcome):
+class Fit(LifeQuestions, Outcome):
     """A fitted model, with the `model` and the `data` that it came from.
 
     Every method that gives bounds takes these options:
@@ -82,7 +84,9 @@ class Fit(Outcome):
     - `key=` and `replications=2000`: for the simulated methods.
     - `throw=True`: as in `fit`.
 
-    A `stress` may be a level, an array of levels, a dict of either, or a profile.
+    A `stress` may be a level, an array of levels, a dict of either, or a profile; a model without
+    a relation needs none. With `age=` a question is of a unit that has lasted so long, and its
+    times count from then.
     """
 
     model: AbstractModel
@@ -151,71 +155,6 @@ class Fit(Outcome):
         options = Options(level, method, sides, key, replications, throw)
         return Intervals(self._answer(asked, options), names)
 
-    def quantile(
-        self,
-        p: Numbers,
-        stress: Uses,
-        *,
-        level: Number = 0.95,
-        method: Method = "wald",
-        sides: Sides = "two",
-        key: Array | None = None,
-        replications: int = 2000,
-        throw: bool = True,
-    ) -> Estimate:
-        """The time by which the fraction `p` fails: B10 life is `p=0.1`."""
-        options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Life quantile", _quantile, options, p=p, stress=stress)
-
-    def mean_life(
-        self,
-        stress: Uses,
-        *,
-        level: Number = 0.95,
-        method: Method = "wald",
-        sides: Sides = "two",
-        key: Array | None = None,
-        replications: int = 2000,
-        throw: bool = True,
-    ) -> Estimate:
-        """The mean time to failure."""
-        options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Mean life", _mean_life, options, stress=stress)
-
-    def reliability(
-        self,
-        time: Numbers,
-        stress: Uses,
-        *,
-        level: Number = 0.95,
-        method: Method = "wald",
-        sides: Sides = "two",
-        key: Array | None = None,
-        replications: int = 2000,
-        throw: bool = True,
-    ) -> Estimate:
-        """The fraction that outlives `time`."""
-        options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Reliability", _reliability, options, time=time, stress=stress)
-
-    def acceleration_factor(
-        self,
-        stress: Uses,
-        use_stress: Uses,
-        *,
-        level: Number = 0.95,
-        method: Method = "wald",
-        sides: Sides = "two",
-        key: Array | None = None,
-        replications: int = 2000,
-        throw: bool = True,
-    ) -> Estimate:
-        """The median life at `use_stress` over that at `stress`."""
-        options = Options(level, method, sides, key, replications, throw)
-        return self._ask(
-            "Acceleration factor", _acceleration, options, stress=stress, use_stress=use_stress
-        )
-
     def estimate(
         self,
         function: Target,
@@ -263,7 +202,23 @@ class Fit(Outcome):
 
     def _ask(self, name: str, make: Any, options: Options, **arguments: Any) -> Estimate:
         name = f"{name}: {self.model._label()}"
+        arguments["stress"] = self._stated(arguments["stress"])
         return self._answer(question(self.model, name, make, **arguments), options)
+
+    def _stated(self, stress: Any) -> Any:
+        """Data at one stress tell nothing of another, unless the model does."""
+        takes = self.model._takes_stress
+        if takes or (stress is None) == (takes is False) or is_traced((stress, self.data.stress)):
+            return stress
+        level = self.data._only_level()
+        if takes is False and not isinstance(stress, AbstractProfile):
+            asked = by_stress(floats, stress, "stress")
+            if not same(jax.tree.map(np.unique, asked), level):
+                raise InputError(
+                    f"The model has no relation, so it knows life only at the data's own stress, "
+                    f"{cell(level)}. Leave the stress out, or fit a model with a relation."
+                )
+        return level if stress is None else stress
 
     def _answer(self, asked: Question, options: Options) -> Estimate:
         return answer(self.model, self._maximum, self._fixed, self.data, asked, options)
@@ -325,22 +280,6 @@ class Fit(Outcome):
         ]
         notes += [f"Warning: {doubt}" for doubt in doubts if doubt]
         return Table.from_rows(f"Fit: {self.model._label()}", rows, notes)
-
-
-def _quantile(p: Any, stress: Any) -> Life:
-    return Life((LogQuantile(p, stress),))
-
-
-def _mean_life(stress: Any) -> Life:
-    return Life((LogMeanLife(stress),))
-
-
-def _reliability(time: Any, stress: Any) -> Surviving:
-    return Surviving(Reliability(time, stress))
-
-
-def _acceleration(stress: Any, use_stress: Any) -> Life:
-    return Life((LogQuantile(0.5, use_stress), LogQuantile(0.5, stress)))
 
 
 def require_fit(result: Any) -> None:

@@ -10,10 +10,11 @@ from altjax._experiment.data import LifeData
 from altjax._experiment.rows import AbstractData, require_data
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.parameters import Values
+from altjax._models.relations import SEVERAL_STRESSES
 from altjax._numerics.block_sums import block_sum
 from altjax._runtime.compiling import compiled
 from altjax._runtime.pytree import replace
-from altjax._runtime.status import gated, holds, is_traced, verify
+from altjax._runtime.status import InputError, gated, holds, is_traced, verify
 from altjax._runtime.types import Params
 
 LONG = 2**17
@@ -45,6 +46,8 @@ def review(model: Any, data: Any) -> None:
     require_data(data, model._observation.data_type)
     for levels in data._levels():
         model._review(levels)
+    if model._takes_stress is False and not is_traced(data.stress) and data._only_level() is None:
+        raise InputError(SEVERAL_STRESSES)
 
 
 def total(model: AbstractModel, params: Values, data: AbstractData) -> Array:

@@ -17,7 +17,7 @@ from altjax._inference.nonparametric import constant_levels
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.model import Model
 from altjax._models.parameters import Values
-from altjax._models.relations import LogLinear, Relation
+from altjax._models.relations import Relation
 from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.results import Table, Tabular
 from altjax._runtime.status import InputError, NoAnswerError, SolveError
@@ -124,7 +124,7 @@ def _assembled(result: Fit) -> Model:
     require_fit(result)
     if not isinstance(result.model, Model):
         raise InputError(
-            "This test needs a Model, whose shape and relation are separate parts. For a "
+            "This needs a Model, whose shape and relation are separate parts. For a "
             "CustomModel, write the wider model too and use compare_models."
         )
     return result.model
@@ -145,36 +145,34 @@ def _ratio_test(title: str, gain: float, freedom: int, notes: Sequence[str]) -> 
     return RatioTest(statistic, freedom, float(chdtrc(freedom, statistic)), title, tuple(notes))
 
 
+def fits_by_level(result: Fit, shapes: Values | None = None) -> list[tuple[Any, np.ndarray, Fit]]:
+    """Each constant level that has units, its rows, and their fit alone, which may have failed."""
+    if (found := constant_levels(result.data)) is None:
+        raise InputError(
+            "This needs units at constant stress levels. Under changing stress, look at the "
+            "residuals, or use compare_models."
+        )
+    model, fits = Model(_assembled(result).distribution), []
+    for level, rows in found:
+        if np.any((data := result.data._take(rows))._weights()):
+            alone = replace(data, stress=np.zeros(len(data)), group=None, censoring=None)
+            fits.append((level, rows, fit(model, alone, fixed=shapes, throw=False)))
+    return fits
+
+
 class _Levels:
     """Each constant level fitted alone. Any without an estimate is left out, and named."""
 
     def __init__(self, result: Fit, shapes: Values) -> None:
-        found = constant_levels(result.data)
-        if found is None:
-            raise InputError(
-                "This test needs units at constant stress levels. Under changing stress, look at "
-                "the residuals, or use compare_models."
-            )
+        found = fits_by_level(result, shapes)
         self.distribution = _assembled(result).distribution
         self.start = {k: float(result.params[k]) for k in self.distribution.parameter_names}
-        self.fits: list[Fit] = []
-        self.rows = np.zeros(len(result.data), bool)
-        skipped = []
-        for level, rows in found:
-            data = result.data._take(rows)
-            own = self._alone(replace(data, stress=np.zeros(len(data)), group=None), shapes)
-            if own.converged:
-                self.fits.append(own)
-                self.rows |= rows
-            else:
-                skipped.append(result.model._format(level))
+        self.fits = [own for *_, own in found if own.converged]
+        self.rows = np.any([rows & bool(own.converged) for _, rows, own in found], axis=0)
+        skipped = [result.model._format(level) for level, _, own in found if not own.converged]
         self.notes = (
             [f"Left out, with no finite estimate alone: {'; '.join(skipped)}."] if skipped else []
         )
-
-    def _alone(self, data: LifeData, shapes: Values) -> Fit:
-        model = Model(self.distribution, LogLinear())
-        return fit(model, data, fixed={"slope": 0.0, **shapes}, throw=False)
 
     def with_common_shape(self, known: Values) -> float:
         """The greatest log-likelihood with one shape, from the levels' profile likelihoods."""
@@ -184,7 +182,8 @@ class _Levels:
 
         def loss(working: Any) -> float:
             shapes = {**known, **self.distribution._parameters.from_working(working, names)}
-            value = sum(float(self._alone(own.data, shapes).log_likelihood) for own in self.fits)
+            again = (fit(own.model, own.data, fixed=shapes, throw=False) for own in self.fits)
+            value = sum(float(own.log_likelihood) for own in again)
             return np.inf if np.isnan(value) else -value
 
         start = self.distribution._parameters.to_working(self.start, names)

@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.profiles import as_profile
 from altjax._experiment.segments import Moment, held
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
 from altjax._models.quantiles import recognised
 from altjax._models.standard_scales import EXTREME_VALUE, RECOGNISED
-from altjax._models.targets import AbstractTarget, LogQuantile, Reliability, as_target
+from altjax._models.targets import AbstractTarget, Hazard, LogQuantile, Reliability, as_target
+from altjax._numerics.special import log1mexp
 from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.status import InputError, gated
 
 Scale: TypeAlias = Literal["log", "logit"]
+
+_NOTHING = 800.0
+"""Minus a log hazard whose exponential is 0."""
 
 _TOPS = {"log": np.inf, "logit": 1.0}
 
@@ -121,8 +124,25 @@ class Life(AbstractQuantity):
 
 
 @pytree
+class Rate(AbstractQuantity):
+    """A hazard, on the log scale. With the power off it is 0, whatever the parameters."""
+
+    target: Hazard
+
+    def unbounded(self, model: AbstractModel, params: Values) -> Array:
+        return jnp.where(self.target._is_off(model), 0.0, self.target._log(model, params))
+
+    def natural(self, model: AbstractModel, unbounded: Array) -> Array:
+        return jnp.where(self.target._is_off(model), 0.0, jnp.exp(unbounded))
+
+    @property
+    def targets(self) -> tuple[AbstractTarget, ...]:
+        return (self.target,)
+
+
+@pytree
 class Surviving(AbstractQuantity):
-    """A reliability, on the standard scale of the model's log life, turned round.
+    """The fraction `failed`, on the standard scale of log life; turned round, the reliability.
 
     For a model that declares none, `family` picks one of `RECOGNISED`.
     """
@@ -130,14 +150,30 @@ class Surviving(AbstractQuantity):
     target: Reliability
     family: Any = None
     profiled: bool = static(default=False)
+    failed: bool = static(default=False)
 
     @property
     def is_certain(self) -> Array:
         return jnp.asarray(self.target.time) == 0
 
     def _moment(self) -> Moment:
-        time = self.target.time
-        return as_profile(self.target.stress)._segments().at(jnp.where(time > 0, time, 1.0))
+        time, age = self.target.time, self.target.age
+        return self.target._profile.at(
+            jnp.where(time > 0, time, 1.0) + (0.0 if age is None else age)
+        )
+
+    def _log_hazard(self, model: AbstractModel, params: Values) -> Array:
+        """Of that which is gained from the age on."""
+        later = model._log_cumulative(params, moment := self._moment())
+        if (age := self.target.age) is None:
+            return later
+        earlier = model._log_cumulative(
+            params, moment.profile.at(jnp.where(age > 0, age, moment.time))
+        )
+        gains = (age > 0) & (earlier < later)
+        gained = later + log1mexp(jnp.where(gains, earlier - later, -1.0))
+        # Through a rest nothing is gained, whatever the parameters.
+        return jnp.where(gains | jnp.isnan(later), gained, jnp.where(age > 0, -_NOTHING, later))
 
     def settled(self, model: AbstractModel, params: Values, profiled: bool) -> "Surviving":
         if model._shortcuts.standard is not None or profiled:
@@ -152,24 +188,26 @@ class Surviving(AbstractQuantity):
 
     def unbounded(self, model: AbstractModel, params: Values) -> Array:
         model, params = gated(self.target.time > 0, (model, params))
-        position = model._shortcuts.position(params, moment := self._moment())
-        if position is None:
-            log_hazard = model._log_cumulative(params, moment)
+        position = model._shortcuts.position(params, self._moment())
+        if position is None or self.target.age is not None:
+            log_hazard = self._log_hazard(model, params)
             if self.profiled:
                 # Beyond these the reliability is 1 or 0 to the last digit, and the search needs
                 # a finite number to go on from.
                 inside = ~(jnp.abs(jax.lax.stop_gradient(log_hazard)) > 700)
-                log_hazard = model._log_cumulative(gated(inside, params), moment)
+                log_hazard = self._log_hazard(model, gated(inside, params))
                 log_hazard = jnp.where(inside, log_hazard, jnp.sign(log_hazard) * 700)
             position = self._on_scale(model, "position", log_hazard)
             position = jnp.where(jnp.isinf(log_hazard), log_hazard, position)
-        return jnp.where(self.target.time > 0, -position, jnp.inf)
+        position = jnp.where(self.target.time > 0, position, -jnp.inf)
+        return position if self.failed else -position
 
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:
-        # exp(-exp(7)) is 0 already.
-        return jnp.exp(
-            -jnp.exp(jnp.minimum(self._on_scale(model, "log_cumulative", -unbounded), 7))
+        log_hazard = self._on_scale(
+            model, "log_cumulative", unbounded if self.failed else -unbounded
         )
+        hazard = jnp.exp(jnp.minimum(log_hazard, 7))  # exp(-exp(7)) is 0 already
+        return -jnp.expm1(-hazard) if self.failed else jnp.exp(-hazard)
 
     @property
     def targets(self) -> tuple[AbstractTarget, ...]:
@@ -181,4 +219,6 @@ def as_quantity(target: Any, scale: Scale | None = None) -> AbstractQuantity:
         raise InputError(f'scale must be "log" or "logit", not {scale!r}.')
     if isinstance(target, Reliability) and scale is None:
         return Surviving(target)
+    if isinstance(target, Hazard) and scale is None:
+        return Rate(target)
     return Plain(as_target(target), scale)

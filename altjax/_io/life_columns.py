@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from altjax._io.account import Provenance, rows_named
-from altjax._io.cells import BLANK, Column, code, folded, quoted, stacked
+from altjax._io.cells import BLANK, TEXT, Column, code, folded, quoted, stacked
 from altjax._io.data_rows import data_rows
 from altjax._io.numerals import Numerals
 from altjax._io.readouts import readout_intervals
@@ -17,6 +17,7 @@ from altjax._io.sheet import Sheet
 from altjax._io.status_codes import EXACT, FAILED, INTERVAL, LEFT, MEANINGS, SURVIVED, Codes
 from altjax._io.times import Times, read_times
 from altjax._io.unused import is_numbering, review_unused
+from altjax._runtime.labels import code_of
 from altjax._runtime.precision import floats
 from altjax._runtime.status import InputError, verify
 
@@ -128,7 +129,11 @@ class _Reader:
     def _numbers(self, value: Any, stress: str | None = None) -> Any:
         if not isinstance(value, Place):
             return value
-        values, unit = self._numerals.read(column := self._column(value))
+        column = self._column(value)
+        if stress and 2 * np.count_nonzero(column.kinds == TEXT) >= len(column):
+            self._stresses[stress] = column.title or stress
+            return _labels(column)
+        values, unit = self._numerals.read(column)
         if stress is not None:
             self._stresses[stress] = _with_unit(column.title or stress or "stress", unit)
         if unit:
@@ -278,6 +283,13 @@ class _Reader:
         arguments = {"time": lower, "upper": upper, "count": count, "stress": stress}
         arguments["group"] = None if group is None else group.take(rows)
         return self._found(arguments, lambda i: sheet.name_row(rows[i]), looks)
+
+
+def _labels(column: Column) -> np.ndarray:
+    """Each in its commonest spelling, since a file's letter case may stray."""
+    order = np.argsort(np.bincount(column.index), kind="stable")
+    spelt = {code(cell): cell for cell in column.values[order]}
+    return column.each(lambda cell: code_of(spelt[code(cell)]) if code(cell) else np.nan)
 
 
 def _with_unit(title: str, unit: str) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from altjax._runtime.labels import code_of, decoded, first_label
 from altjax._runtime.status import InputError, is_traced
 from altjax._runtime.user_functions import UserFunction
 
@@ -128,6 +129,12 @@ def _array(value: Any) -> Any:
     if np.ma.is_masked(value) or str(value.dtype) not in _ARRAYS:
         raise InputError(f"A masked array, or one of {value.dtype}, cannot be saved.")
     array = np.asarray(value)
+    if first_label(array) is not None:
+        return {
+            TAG: "labels",
+            "shape": list(array.shape),
+            "values": decoded(array).ravel().tolist(),
+        }
     values = array.ravel().tolist()
     if array.dtype.kind == "f" and not np.isfinite(array).all():
         values = [own if math.isfinite(own) else str(own) for own in values]
@@ -168,6 +175,9 @@ class Reader:
         if name in _ARRAYS:
             array = _restored_array(name, stored)
             return array if inside or array.ndim or name != "float64" else float(array)
+        if name == "labels":
+            codes = list(map(code_of, stored["values"]))
+            return _restored_array("float64", stored | {"values": codes})
         if name in ("list", "tuple"):
             items = [self(own, inside, depth) for own in stored["items"]]
             return items if name == "list" else tuple(items)

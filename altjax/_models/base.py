@@ -27,7 +27,9 @@ class AbstractModel(AbstractLaw):
 
     _observation: ClassVar[AbstractObservation] = Lifetimes()
 
-    def log_likelihood(self, params: Params, time: Numbers, failed: Numbers, profile: Use) -> Array:
+    def log_likelihood(
+        self, params: Params, time: Numbers, failed: Numbers, profile: Use | None = None
+    ) -> Array:
         """The log density at `time` of a unit that failed then, else its log survival.
 
         `time` and `failed` may be arrays. `profile` may be a plain stress.
@@ -35,17 +37,17 @@ class AbstractModel(AbstractLaw):
         arrays = floats(time, "time"), floats(failed, "failed")
         return _ask(_log_likelihood, self, params, profile, *arrays)
 
-    def log_survival(self, params: Params, time: Numbers, profile: Use) -> Array:
+    def log_survival(self, params: Params, time: Numbers, profile: Use | None = None) -> Array:
         """The log of the chance of outliving `time`, which may be an array."""
         return _ask(quantiles.log_survival, self, params, profile, floats(time, "time"))
 
-    def quantile(self, params: Params, p: Numbers, stress: Use) -> Array:
+    def quantile(self, params: Params, p: Numbers, stress: Use | None = None) -> Array:
         """The time by which the fraction `p` has failed, under a stress or a profile."""
         p = floats(p, "p")
         verify([quantiles.fraction_check(p)])
         return _ask(quantiles.quantile, self, params, stress, p)
 
-    def mean_life(self, params: Params, stress: Use) -> Array:
+    def mean_life(self, params: Params, stress: Use | None = None) -> Array:
         """The mean life under a stress or a profile; inf if it has none."""
         return _ask(mean_life, self, params, stress)
 
@@ -63,7 +65,7 @@ def reviewed_profile(model: AbstractLaw, stress: Any) -> AbstractProfile:
     profile = as_profile(stress)
     if frees(profile):
         raise InputError("This stress cannot be Free: give a number or a complete profile.")
-    model._review(profile._levels())
+    model._review(None if stress is None else profile._levels())
     return profile
 
 
@@ -74,7 +76,7 @@ def _log_likelihood(
 
 
 def _ask(
-    function: Callable[..., Array], model: AbstractLaw, params: Params, stress: Use, *arrays: Any
+    function: Callable[..., Array], model: AbstractLaw, params: Params, stress: Any, *arrays: Any
 ) -> Array:
     values, profile = model._parameters.read(params), reviewed_profile(model, stress)
     verify(model._parameters.checks(values))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
-from altjax._experiment.segments import Moment, Segments, Stress
+from altjax._experiment.segments import NEVER, Moment, Segments, Stress
 from altjax._models.capabilities import Can
 from altjax._models.distributions import AbstractDistribution
 from altjax._models.exposure import log_exposure
@@ -44,10 +44,22 @@ class ClosedForms(Shortcuts):
         if len(profile) == 1:
             return jnp.exp(z + log_scales[0])
         exposure, scales = jnp.exp(z), jnp.exp(log_scales)
-        before = profile.before(profile.lengths() / scales)
+        amounts, past = profile.lengths() / scales, jnp.float64(0.0)
+        if profile.periods is not None:
+            each = jnp.where(profile.period < NEVER, profile.whole(amounts), 1.0)
+            cycles = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(exposure / each)) - 1, 0.0)
+            cycles = jnp.where(profile.period < NEVER, cycles, 0.0)
+            # Rounding must not carry it past the cycle's last ageing, into a rest.
+            exposure = exposure - cycles * each
+            edge = jnp.clip(exposure, 1e-15 * each * (cycles > 0), (1 - 1e-15) * each)
+            exposure += jax.lax.stop_gradient(jnp.where(profile.period < NEVER, edge - exposure, 0))
+            past = cycles * profile.period
+        before = profile.before(amounts)
         index = profile.locate(before, exposure)
         start, gained, scale = profile.pick((profile.starts, before, scales), index)
-        return start + (exposure - gained) * scale
+        time = past + start + (exposure - gained) * scale
+        # With the power off for good.
+        return jnp.where(time > NEVER, jnp.inf, time)
 
     def time_at(self, params: Values, hazard: Array, profile: Segments) -> Array | None:
         if not self._by_exposure(profile):
@@ -107,6 +119,8 @@ class ClosedForms(Shortcuts):
     ) -> Scores | None:
         declared = Can.INVERTIBLE in self.can and self.can & (Can.UNBOUNDED | Can.BOUNDED)
         if not (declared and self._by_exposure(profile) and profile.is_short):
+            return None
+        if profile.periods is not None:
             return None
         return _step_scores(self._life, self._relation, params, profile, stop, rule)
 

@@ -6,9 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._experiment.segments import AbstractProfile, Moment, ProfileAt
+from altjax._experiment.segments import AbstractProfile, Moment, ProfileAt, Stress
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
+from altjax._models.relations import refuse_labels
 from altjax._models.user_parts import Declared, one_number, user_function
 from altjax._numerics.special import value_and_slope
 from altjax._runtime.pytree import assign, pytree, replace, static
@@ -72,6 +73,10 @@ class CustomModel(Declared, AbstractModel):
         """A model from `log_survival(params, time, profile)`, with the density by autodiff."""
         function: Any = log_survival
         return replace(cls(function, parameters, positive, start), _survival_only=True)
+
+    def _review(self, levels: Stress) -> None:
+        super()._review(levels)
+        refuse_labels(levels, "your model")
 
     def _log_survival(self, params: Values, moment: Moment) -> Array:
         adapter = _at_moment if self._survival_only else _surviving

@@ -99,7 +99,7 @@ class KhamisHiggins(AbstractExposure):
         if profile.is_constant:
             return life._log_cumulative(params, log_exposure(relation, params, moment))
         # A unit of each row's own makes each repeat the work on the profile, so it must be short.
-        if profile.is_short and profile.spans is None:
+        if profile.is_short and profile.spans is None and profile.periods is None:
             ends, stresses = profile.ends(moment.time), profile.final_stresses(moment.time)
             rates = jax.vmap(lambda *at: _held_log_hazard(life, relation, params, *at))(
                 ends, stresses
@@ -133,8 +133,10 @@ class KhamisHiggins(AbstractExposure):
             return held(step.start + elapsed, step.level) - held(step.start, step.level)
 
         if moment.profile.rates is None:
-            return moment.accumulate(gained)
-        return moment.quadrature(lambda *at: scaled(_held_log_hazard(life, relation, params, *at)))
+            return moment.accumulate(gained, ageing=True)
+        return moment.quadrature(
+            lambda *at: scaled(_held_log_hazard(life, relation, params, *at)), ageing=True
+        )
 
 
 def _held_log_hazard(

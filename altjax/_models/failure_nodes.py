@@ -1,4 +1,4 @@
-"""Quadrature over the failures of any model under any profile, segment by segment.
+"""Quadrature over the failures of any model, segment by segment.
 
 A node needs no derivative and no accuracy: it is a fixed fraction of its segment, and is weighted
 by the density there. So three rough quantiles of a segment's failures place all its nodes, and only
@@ -27,7 +27,7 @@ from altjax._runtime.kernels import once
 from altjax._runtime.pytree import replace
 
 # Nodes thin out beyond so many factors of e in cumulative hazard from a segment's median failure.
-_BULK = 3.0
+BULK = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,7 @@ ROUGH = Accuracy(8, (1e-3, 1e-4), (10, 2.2, 2.0), 2, (8, 1.9, 1.9))
 """Enough to rank plans."""
 
 
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
     """Of each segment, in fractions of its length: nodes are spread in log(elapsed + offset)."""
 
     low: Array
@@ -91,7 +91,7 @@ def density(model: AbstractLaw, params: Values, moment: Moment) -> Array:
     return -slope * jnp.exp(log_survival)
 
 
-def over_failures(
+def over_segments(
     model: AbstractLaw,
     params: Values,
     profile: Segments,
@@ -128,8 +128,8 @@ def over_failures(
     passed = np.hstack([np.ones((count, len(head.nodes))), *earlier])
     lawful = Can.LAWFUL in model._shortcuts.can
 
-    def in_segment(own: _Layout, start: Array, length: Array, index: Array) -> tuple[Array, Any]:
-        logs, steps = _spread(own, rule)
+    def in_segment(own: Layout, start: Array, length: Array, index: Array) -> tuple[Array, Any]:
+        logs, steps = spread_rule(own, rule)
         if probes:  # An end that is true, and not cut off, may be singular.
             logs = jnp.maximum(logs, jnp.where(own.low > 0, -jnp.inf, logs[1]))
         fractions, weights = _fractions(own, logs, steps)
@@ -157,13 +157,13 @@ def over_failures(
     return Nodes(widths, values, left_out)
 
 
-def _fractions(layout: _Layout, logs: Array, weights: Array) -> tuple[Array, Array]:
+def _fractions(layout: Layout, logs: Array, weights: Array) -> tuple[Array, Array]:
     """A rule in log(fraction + offset), as one in fractions."""
     moved = jnp.exp(logs)
     return jnp.maximum(moved - layout.offset, 0.0), weights * moved
 
 
-def _spread(layout: _Layout, rule: Rule) -> tuple[Array, Array]:
+def spread_rule(layout: Layout, rule: Rule) -> tuple[Array, Array]:
     """Nodes and weights in log(fraction + offset): even near the median, and sparse far from it."""
     centre = jnp.log(layout.median + layout.offset)
     ends = jnp.log(jnp.stack([layout.low, layout.high]) + layout.offset)
@@ -182,7 +182,7 @@ def _layout(
     ends: Array,
     indices: Array,
     tails: tuple[float, float],
-) -> tuple[_Layout, Array, Array]:
+) -> tuple[Layout, Array, Array]:
     """Where each segment's failures lie; their share, or -1 if it has none; what is cut off."""
 
     def hazard(time: Array, index: Array) -> Array:
@@ -233,10 +233,10 @@ def _layout(
     offset = jnp.where(growth > 0, reach[0] / growth - fractions[0], jnp.inf)
     offset = jnp.minimum(jnp.maximum(offset, fractions[0]), starts / lengths)
     offset = jnp.minimum(offset, 1e3 * fractions[2])
-    spread = _BULK * reach[1] / (fractions[1] + offset)
+    spread = BULK * reach[1] / (fractions[1] + offset)
     spread = jnp.where(spread < 1e3, spread, 1e3)
     share = jnp.exp(-before) * failing
-    layout = _Layout(
+    layout = Layout(
         low=jnp.where(cut_low, fractions[0], 0.0),
         median=jnp.where(even, 0.5, fractions[1]),
         high=fractions[2],

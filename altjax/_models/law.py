@@ -14,7 +14,7 @@ from altjax._models.standard_scales import StandardScale
 from altjax._numerics.quadrature import Rule
 from altjax._numerics.special import guarded_log
 from altjax._runtime.results import cell
-from altjax._runtime.status import Check
+from altjax._runtime.status import Check, InputError
 
 
 class Scores(NamedTuple):
@@ -82,6 +82,11 @@ class Shortcuts:
 class AbstractLaw(Parameterised, abc.ABC):
     """Only `_parameters` and `_log_rates` must be written."""
 
+    @property
+    def _takes_stress(self) -> bool | None:
+        """None if that is not known."""
+        return None
+
     @abc.abstractmethod
     def _log_rates(self, params: Values, moment: Moment) -> tuple[Array, Array]:
         """The log survival and the log hazard of one unit."""
@@ -102,8 +107,17 @@ class AbstractLaw(Parameterised, abc.ABC):
         return Shortcuts()
 
     def _review(self, levels: Stress) -> None:
-        """Refuse stresses of the wrong form, and warn of unlikely values."""
-        return
+        """Refuse stresses of the wrong form, and warn of unlikely values. None is no stress."""
+        if levels is None:
+            raise InputError("This model needs a stress. If yours ignores it, give stress=0.")
+
+    def _is_off(self, stress: Stress) -> Any:
+        """Whether no unit can fail at this stress, as with the power off."""
+        return False
+
+    def _term(self, stress: str | None) -> Any:
+        """The relation that reads the lone stress, or one by name, if that is known."""
+        return None
 
     def _stress_checks(self, params: Values, profile: Segments, end: Any) -> Iterator[Check]:
         """The stresses met up to `end` must lie in the model's domain."""

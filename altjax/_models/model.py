@@ -14,8 +14,8 @@ from altjax._models.closed_forms import ClosedForms
 from altjax._models.distributions import AbstractDistribution
 from altjax._models.exposure import AbstractExposure, CumulativeExposure
 from altjax._models.parameters import Parameters, Values
-from altjax._models.relations import AbstractRelation
-from altjax._models.several_stresses import Interaction, Terms
+from altjax._models.relations import AbstractRelation, NoStress
+from altjax._models.several_stresses import Categorical, Interaction, Terms
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.status import Check, InputError
 
@@ -29,6 +29,7 @@ class Model(AbstractModel):
     Args:
         distribution: Such as `Weibull()`.
         relation: Such as `Arrhenius(unit="C")`; for several stresses, a dict of them by name.
+            Left out, life has one `scale`, and the stress may be left out of every question.
         exposure: The rule under changing stress; `CumulativeExposure()` if left out.
     """
 
@@ -39,10 +40,12 @@ class Model(AbstractModel):
     def __init__(
         self,
         distribution: AbstractDistribution,
-        relation: Relations,
+        relation: Relations | None = None,
         exposure: AbstractExposure | None = None,
     ) -> None:
-        relation = Terms(relation) if isinstance(relation, Mapping) else relation
+        if isinstance(relation, Categorical):
+            raise InputError('A Categorical term needs a name: {"supplier": aj.Categorical(...)}.')
+        relation = Terms(relation) if isinstance(relation, Mapping) else relation or NoStress()
         exposure = CumulativeExposure() if exposure is None else exposure
         for part, kind, example in (
             (distribution, AbstractDistribution, "a distribution, such as aj.Weibull()"),
@@ -61,13 +64,19 @@ class Model(AbstractModel):
         assign(self, distribution=distribution, _relation=relation, exposure=exposure)
 
     @property
-    def relation(self) -> Relations:
-        """The relation, or the dict of them."""
+    def relation(self) -> Relations | None:
+        """The relation, or the dict of them, or None."""
         if isinstance(self._relation, Terms):
             return {name: self._relation.terms[name] for name in self._relation.order}
-        return self._relation
+        return self._relation if self._takes_stress else None
+
+    @property
+    def _takes_stress(self) -> bool:
+        return not isinstance(self._relation, NoStress)
 
     def __repr__(self) -> str:
+        if not self._takes_stress:
+            return f"Model({self.distribution})"
         return f"Model({self.distribution}, {self.relation}, exposure={self.exposure})"
 
     @property
@@ -90,13 +99,26 @@ class Model(AbstractModel):
         return self.exposure._log_cumulative(self.distribution, self._relation, params, moment)
 
     def _review(self, levels: Stress) -> None:
+        if levels is None and self._takes_stress:
+            raise InputError(f"Life depends on stress, by {self._relation._label()}: give stress=.")
         self._relation._review(levels)
+
+    def _is_off(self, stress: Stress) -> Any:
+        return self._relation._is_off(stress)
+
+    def _term(self, stress: str | None) -> AbstractRelation:
+        relation = self._relation
+        return relation.terms[stress or ""] if isinstance(relation, Terms) else relation
 
     def _stress_checks(self, params: Values, profile: Segments, end: Any) -> Iterator[Check]:
         yield from self._relation._checks()
         message = f"A stress is out of range: {self._relation._domain()}."
         log_scales = jax.vmap(self._relation._log_scale, (None, 0))(params, profile.each.after(0.0))
         yield profile.everywhere(jnp.isfinite(log_scales)), message
+        if (off := self._is_off(profile.each.after(0.0))) is not False:
+            # A test that begins with the power off is more likely one with a mistaken stress.
+            begins = profile.everywhere(~off | (profile.starts > 0) | profile.repeats)
+            yield begins & ~profile.everywhere(off), message
         if profile.rates is not None:
             segment = profile.at(jnp.asarray(end)).segment
             latest = segment.after(0.999 * (end - segment.start))
@@ -104,7 +126,8 @@ class Model(AbstractModel):
 
     def _label(self) -> str:
         rule = "" if self.exposure._cumulative else f", {type(self.exposure).__name__}"
-        return f"{type(self.distribution).__name__}, {self._relation._label()}{rule}"
+        relation = f", {self._relation._label()}{rule}" if self._takes_stress else ""
+        return type(self.distribution).__name__ + relation
 
     def _format(self, stress: Stress) -> str:
         return self._relation._format(stress)

@@ -14,6 +14,7 @@ from altjax._models.capabilities import Can
 from altjax._models.parameters import Parameterised, Parameters, Values
 from altjax._models.user_parts import Declared, one_number, user_function
 from altjax._numerics.special import exprel
+from altjax._runtime.labels import first_label
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.results import cell
@@ -24,7 +25,15 @@ from altjax._runtime.user_functions import UserFunction
 BOLTZMANN = 8.617333262e-5
 """In electronvolts per kelvin."""
 
+OFF = 300.0
+"""The log scale where nothing ages. It is finite, so that derivatives there are zero, not NaN."""
+
 Unit = Literal["C", "K", "F"]
+
+SEVERAL_STRESSES = (
+    "The model has no relation, so it is of one stress only, but several are given. Give it one, "
+    "as in aj.Model(aj.Weibull(), aj.LogLinear()); or, to pool them, leave the stress out."
+)
 
 _KELVIN: dict[str, Callable[[Any], Any]] = {
     "K": lambda degrees: degrees,
@@ -39,6 +48,8 @@ class AbstractRelation(Parameterised, abc.ABC):
     _offset: ClassVar[str] = "intercept"
     """The parameter that scales life at every stress alike."""
 
+    _quantity: ClassVar[str] = "stress"
+
     @property
     def _can(self) -> Can:
         return Can.NOTHING
@@ -50,6 +61,21 @@ class AbstractRelation(Parameterised, abc.ABC):
     def _transformed(self, stress: Stress) -> Array:
         """The stress on the relation's own scale."""
         return stress
+
+    def _contrasts(self) -> tuple[str, ...]:
+        """The names of its `_columns`, if it is more than one number."""
+        return ("",)
+
+    def _columns(self, stress: Stress) -> list[Array]:
+        """What an interaction multiplies."""
+        return [self._transformed(stress)]
+
+    def _is_off(self, stress: Stress) -> Any:
+        """Whether nothing ages at this stress. The log scale is then `OFF`, or near it."""
+        return False
+
+    def _unit_label(self) -> str:
+        return ""
 
     def _exposure(self, params: Values, moment: Moment) -> Array:
         return moment.integrate(lambda stress: jnp.exp(-self._log_scale(params, stress)))
@@ -65,6 +91,7 @@ class AbstractRelation(Parameterised, abc.ABC):
                 f"The stresses are named ({', '.join(levels)}), but the model has one relation. "
                 "Give it a dict of relations, or give plain levels."
             )
+        refuse_labels(levels, type(self).__name__)
 
     def _checks(self) -> Iterator[Check]:
         yield from ()
@@ -78,6 +105,15 @@ class AbstractRelation(Parameterised, abc.ABC):
     def _format(self, stress: Stress) -> str:
         """A concrete stress as text."""
         return cell(stress)
+
+
+def refuse_labels(levels: Stress, reader: str) -> None:
+    for values in jax.tree.leaves(levels):
+        if not is_traced(values) and (label := first_label(values)) is not None:
+            raise InputError(
+                f"The stress {label!r} is text, but {reader} needs a number. For a factor such as "
+                "a supplier, put aj.Categorical(labels) in the dict of relations."
+            )
 
 
 class _Linear(AbstractRelation):
@@ -146,6 +182,7 @@ class _Thermal(_Linear):
     unit: Unit
 
     _names: ClassVar[tuple[str, ...]] = ("intercept", "activation_energy")
+    _quantity: ClassVar[str] = "temperature"
 
     def __post_init__(self) -> None:
         if self.unit not in _KELVIN:
@@ -183,6 +220,9 @@ class _Thermal(_Linear):
     def _format(self, stress: Stress) -> str:
         return f"{cell(stress)} {self.unit}"
 
+    def _unit_label(self) -> str:
+        return " (K)" if self.unit == "K" else f" (\N{DEGREE SIGN}{self.unit})"
+
 
 @pytree
 class Arrhenius(_Thermal):
@@ -213,7 +253,10 @@ class Eyring(_Thermal):
 
 @pytree
 class InversePower(_Linear):
-    """log scale = intercept - exponent * log(stress / reference)."""
+    """log scale = intercept - exponent * log(stress / reference).
+
+    Within a step profile or a duty cycle, stress 0 means that the power is off, and nothing ages.
+    """
 
     reference: Any
 
@@ -224,10 +267,14 @@ class InversePower(_Linear):
         verify(self._checks())
 
     def _transformed(self, stress: Stress) -> Array:
-        return jnp.log(stress / self.reference)
+        return jnp.log(jnp.where(stress == 0, 1.0, stress / self.reference))
+
+    def _is_off(self, stress: Stress) -> Any:
+        return stress == 0
 
     def _log_scale(self, params: Values, stress: Stress) -> Array:
-        return params["intercept"] - params["exponent"] * self._transformed(stress)
+        powered = params["intercept"] - params["exponent"] * self._transformed(stress)
+        return jnp.where(stress == 0, OFF, powered)
 
     def _exposure(self, params: Values, moment: Moment) -> Array:
         if moment.profile.rates is None:
@@ -241,20 +288,23 @@ class InversePower(_Linear):
     def _along_slope(self, params: Values, segment: Segment, spent: Array) -> Array:
         first, last = segment.level, segment.after(spent)
         top = jnp.where(last >= first, last, first)
-        ratio = jnp.where(last >= first, first, last) / top
+        ratio = jnp.where(last >= first, first, last) / jnp.where(top == 0, 1.0, top)
         # The mean of (s / top)^exponent between ratio * top and top, in forms free of 0 / 0.
         power, zero = params["exponent"] + 1, ratio == 0
         width = jnp.log(jnp.where(zero, 1.0, ratio))
         from_zero = 1 / (power * (1 - jnp.where(zero, ratio, 0.0)))
         mean = jnp.where(zero, from_zero, exprel(power * width) / exprel(width))
-        mean = jnp.where(mean > 0, mean, jnp.nan)
+        mean = jnp.where(top == 0, 1.0, jnp.where(mean > 0, mean, jnp.nan))
         return spent * mean * jnp.exp(-self._log_scale(params, top))
 
     def _checks(self) -> Iterator[Check]:
         yield self.reference > 0, "The reference stress of InversePower must be positive."
 
     def _domain(self) -> str:
-        return "stress must be positive under an inverse power law (a ramp may start from 0)"
+        return (
+            "stress must be positive under an inverse power law (a ramp may start from 0, and a "
+            "later step or a part of a duty cycle may be at 0)"
+        )
 
 
 class _Multiplicative(_Linear):
@@ -318,3 +368,23 @@ class Relation(Declared, AbstractRelation):
 
     def _review(self, levels: Stress) -> None:
         """Any form of stress may suit the user's function."""
+        refuse_labels(levels, "your relation")
+
+
+@pytree
+class NoStress(_Linear):
+    """Life has one `scale`."""
+
+    _offset: ClassVar[str] = "scale"
+
+    @property
+    def _parameters(self) -> Parameters:
+        return Parameters(("scale",), positive=("scale",))
+
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
+        return jnp.log(params["scale"])
+
+    def _review(self, levels: Stress) -> None:
+        for own in levels.values() if isinstance(levels, Mapping) else [levels]:
+            if not is_traced(own) and len(np.unique(np.hstack([*jax.tree.leaves(own), []]))) > 1:
+                raise InputError(SEVERAL_STRESSES)

@@ -71,6 +71,11 @@ def hazards_at(
 def segment_hazards(
     model: AbstractLaw, params: Values, profile: Segments, stop: tuple[Any, Any]
 ) -> Array:
-    """At each segment's end, in a test that stops at a time or at a cumulative hazard."""
+    """At each segment's end, in a test that stops at a time or at a cumulative hazard.
+
+    A duty cycle counts as one segment.
+    """
+    if profile.periods is not None:
+        return hazards_at(model, params, profile, jnp.reshape(stop[0], 1), stop[1])
     profile = with_sliver(profile)
     return capped_hazards(model, params, profile, *segment_ends(profile, stop[0]), stop[1])

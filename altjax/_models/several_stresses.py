@@ -1,19 +1,26 @@
 """Relations in several stresses: one intercept, a term for each stress, and their interactions."""
 
 import functools
+import itertools
 import operator
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from altjax._experiment.free import frees
 from altjax._experiment.segments import Stress
 from altjax._models.capabilities import Can
 from altjax._models.parameters import Parameters, Values
 from altjax._models.relations import AbstractRelation
+from altjax._runtime.labels import code_of
 from altjax._runtime.pytree import assign, pytree, static
-from altjax._runtime.status import Check, InputError
+from altjax._runtime.results import cell
+from altjax._runtime.status import Check, InputError, is_traced
+from altjax._runtime.types import Column
 
 
 @pytree
@@ -21,11 +28,68 @@ class Interaction:
     """A term `coefficient * g1 * g2` in a dict of relations, from the names of two other terms.
 
     Each g is that term's own scale: g(s) for `LogLinear` and `Quadratic`, 1 / (k * kelvin) for
-    `Arrhenius` and `Eyring`, log(s / reference) for `InversePower`, and s for the rest.
+    `Arrhenius` and `Eyring`, log(s / reference) for `InversePower`, and s for the rest. With a
+    `Categorical` term there is a coefficient for each label but the first, named after it.
     """
 
     first: str = static()
     second: str = static()
+
+
+@pytree
+class Categorical(AbstractRelation):
+    """A factor, such as supplier or lot, as a term in a dict of relations. Its stresses are text.
+
+    Each label but the first has a parameter, which is added to the log scale.
+    """
+
+    labels: tuple[str, ...] = static()
+
+    _offset: ClassVar[str] = ""
+
+    def __init__(self, labels: Sequence[str | int] | Column) -> None:
+        listed: Any = labels
+        names = (
+            ()
+            if isinstance(labels, str)
+            else tuple(
+                cell(own).strip() if isinstance(own, str | float) else str(own) for own in listed
+            )
+        )
+        if len(set(map(code_of, names))) < max(len(names), 2) or "" in names:
+            raise InputError(f"Categorical needs two or more different labels, not {labels!r:.80}.")
+        assign(self, labels=names)
+
+    @property
+    def _parameters(self) -> Parameters:
+        return Parameters(self.labels[1:])
+
+    @property
+    def _can(self) -> Can:
+        return Can.LINEAR
+
+    def _contrasts(self) -> tuple[str, ...]:
+        return self.labels[1:]
+
+    def _columns(self, stress: Stress) -> list[Array]:
+        matches = [stress == code_of(label) for label in self.labels]
+        absent = jnp.where(functools.reduce(operator.or_, matches), 0.0, jnp.nan)
+        return [jnp.where(own, 1.0, absent) for own in matches[1:]]
+
+    def _log_scale(self, params: Values, stress: Stress) -> Array:
+        pairs = zip(self.labels[1:], self._columns(stress), strict=True)
+        return functools.reduce(operator.add, (params[label] * own for label, own in pairs))
+
+    def _review(self, levels: Stress) -> None:
+        if frees(levels):
+            raise InputError("A label cannot be Free: give each its own group, with a free share.")
+        for values in jax.tree.leaves(levels):
+            if not is_traced(values):
+                for own in np.setdiff1d(values, list(map(code_of, self.labels)))[:1]:
+                    raise InputError(f"The label {cell(own)!r} is unknown: {self._domain()}.")
+
+    def _domain(self) -> str:
+        return f"the labels are {', '.join(map(repr, self.labels))}"
 
 
 @pytree
@@ -55,7 +119,10 @@ class Terms(AbstractRelation):
     def _own(self, name: str) -> list[str]:
         term = self.terms[name]
         if isinstance(term, Interaction):
-            return ["coefficient"]
+            both = (self.terms[own]._contrasts() for own in (term.first, term.second))
+            return [
+                ".".join(filter(None, own)) or "coefficient" for own in itertools.product(*both)
+            ]
         return [own for own in term.parameter_names if own != term._offset]
 
     @property
@@ -82,11 +149,16 @@ class Terms(AbstractRelation):
             own[term._offset] = jnp.float64(term._offset in term._parameters.positive)
             total += term._log_scale(own, stress[name])
         for name, pair in self._interactions().items():
-            first, second = (
-                relations[k]._transformed(stress[k]) for k in (pair.first, pair.second)
-            )
-            total += params[f"{name}.coefficient"] * first * second
+            both = (relations[k]._columns(stress[k]) for k in (pair.first, pair.second))
+            for own_name, (first, second) in zip(
+                self._own(name), itertools.product(*both), strict=True
+            ):
+                total += params[f"{name}.{own_name}"] * first * second
         return total
+
+    def _is_off(self, stress: Stress) -> Any:
+        each = (term._is_off(stress[name]) for name, term in self._relations().items())
+        return functools.reduce(operator.or_, each)
 
     def _review(self, levels: Stress) -> None:
         relations = self._relations()

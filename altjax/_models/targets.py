@@ -7,13 +7,15 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
+from altjax._experiment.censoring import HORIZON
 from altjax._experiment.profiles import Use, as_profile
-from altjax._experiment.segments import AbstractProfile
+from altjax._experiment.segments import AbstractProfile, Segments
 from altjax._models.base import AbstractModel, reviewed_profile
+from altjax._models.inversion import where_finite
 from altjax._models.law_checks import domain_checks
 from altjax._models.mean_life import mean_life
 from altjax._models.parameters import Values
-from altjax._models.quantiles import fraction_check, log_quantile, log_survival
+from altjax._models.quantiles import fraction_check, log_quantile, log_survival, time_at
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.results import cell
@@ -39,97 +41,159 @@ class AbstractTarget(abc.ABC):
 
 
 class _AtStress(AbstractTarget):
-    stress: Any
+    """With an `age` it is of a unit that has lasted so long, and times count from then."""
 
-    def _keep(self, stress: Use) -> None:
-        plain = not isinstance(stress, AbstractProfile)
+    stress: Any
+    age: Any = None
+
+    def _keep(self, stress: Use | None, age: Number | None = None) -> None:
+        plain = stress is not None and not isinstance(stress, AbstractProfile)
         assign(self, stress=as_profile(stress)._levels() if plain else stress)
+        if age is not None:
+            assign(self, age=scalar(age, "age"))
+        verify(self._own_checks())
+
+    @property
+    def _profile(self) -> Segments:
+        return as_profile(self.stress)._segments()
+
+    def _spent(self, model: AbstractModel, params: Params) -> Array:
+        """The cumulative hazard at the age."""
+        return -log_survival(model, params, jnp.asarray(self.age), self._profile)
 
     def _review(self, model: AbstractModel) -> None:
         reviewed_profile(model, self.stress)
 
+    def _own_checks(self) -> Iterator[Check]:
+        if self.age is not None:
+            yield (self.age >= 0) & finite(self.age), "age must be finite and not negative."
+
     def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
-        profile = as_profile(self.stress)
-        yield from profile._checks()
-        yield from domain_checks(model, params, profile._segments(), 0.0)
+        yield from self._own_checks()
+        yield from as_profile(self.stress)._checks()
+        yield from domain_checks(model, params, self._profile, 0.0)
+        if self.age is not None:
+            yield (
+                ~(self._spent(model, params) > HORIZON),
+                "By this model no unit reaches that age at this stress. Check the age's unit.",
+            )
 
     def _where(self, model: AbstractModel) -> str:
-        return describe_stress(model, self.stress)
+        after = "" if self.age is None else f" after age {cell(self.age)}"
+        return f"{after} {describe_stress(model, self.stress)}".rstrip()
 
 
 def describe_stress(model: AbstractModel, stress: Any) -> str:
     if isinstance(stress, AbstractProfile):
         return f"under {stress}"
-    return f"at stress {model._format(stress)}"
+    return "" if stress is None else f"at stress {model._format(stress)}"
 
 
 @pytree
 class LogQuantile(_AtStress):
-    """The log of the time by which the fraction `p` fails, at a stress or under a profile."""
+    """The log of the time by which the fraction `p` fails, at a stress or under a profile.
+
+    With an `age`, it is the further time for the units that have lasted so long.
+    """
 
     p: Any
     stress: Any
+    age: Any = None
 
-    def __init__(self, p: Number, stress: Use) -> None:
-        assign(self, p=scalar(p, "p"))
-        verify([fraction_check(self.p)])
-        self._keep(stress)
+    def __init__(self, p: Number, stress: Use | None = None, *, age: Number | None = None) -> None:
+        assign(self, p=scalar(p, "p"), age=None)
+        self._keep(stress, age)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
-        return log_quantile(model, params, self.p, as_profile(self.stress)._segments())
+        if self.age is None:
+            return log_quantile(model, params, self.p, self._profile)
+        hazard = self._spent(model, params) - jnp.log1p(-self.p)
+        time = time_at(model, params, hazard, self._profile)
+        return where_finite(lambda own: jnp.log(jnp.where(time < jnp.inf, own - self.age, 1)), time)
 
-    def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
+    def _own_checks(self) -> Iterator[Check]:
         yield fraction_check(self.p)
-        yield from super()._checks(model, params)
+        yield from super()._own_checks()
 
     def _label(self, model: AbstractModel) -> str:
-        return f"log {cell(self.p)} quantile {self._where(model)}"
+        return f"log {cell(self.p)} quantile{self._where(model)}"
 
 
 @pytree
 class LogMeanLife(_AtStress):
-    """The log of the mean life at a stress or under a profile."""
+    """The log of the mean life at a stress or under a profile; with an `age`, of what remains."""
 
     stress: Any
+    age: Any = None
 
-    def __init__(self, stress: Use) -> None:
-        self._keep(stress)
+    def __init__(self, stress: Use | None = None, *, age: Number | None = None) -> None:
+        assign(self, age=None)
+        self._keep(stress, age)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
-        return jnp.log(mean_life(model, params, as_profile(self.stress)._segments()))
+        return jnp.log(mean_life(model, params, self._profile, self.age))
 
     def _label(self, model: AbstractModel) -> str:
-        return f"log mean life {self._where(model)}"
+        return f"log mean life{self._where(model)}"
 
 
 @pytree
 class Reliability(_AtStress):
-    """The fraction that outlives `time`, at a stress or under a profile."""
+    """The fraction that outlives `time`, at a stress or under a profile.
+
+    With an `age`, it is that of the units that have lasted so long, over a further `time`. The
+    fraction failed has the same variance, and so the same best plan.
+    """
+
+    time: Any
+    stress: Any
+    age: Any = None
+
+    def __init__(
+        self, time: Number, stress: Use | None = None, *, age: Number | None = None
+    ) -> None:
+        assign(self, time=scalar(time, "time"), age=None)
+        self._keep(stress, age)
+
+    def _own_checks(self) -> Iterator[Check]:
+        yield (self.time >= 0) & finite(self.time), "time must be finite and not negative."
+        yield from super()._own_checks()
+
+    def __call__(self, model: AbstractModel, params: Params) -> Array:
+        if self.age is None:
+            return jnp.exp(log_survival(model, params, jnp.asarray(self.time), self._profile))
+        later = log_survival(model, params, jnp.asarray(self.age + self.time), self._profile)
+        return jnp.exp(later + self._spent(model, params))
+
+    def _label(self, model: AbstractModel) -> str:
+        return f"reliability at time {cell(self.time)}{self._where(model)}"
+
+
+@pytree
+class Hazard(_AtStress):
+    """The failure rate at `time` of the units still working. Per hour, 1e-9 is one FIT."""
 
     time: Any
     stress: Any
 
-    def __init__(self, time: Number, stress: Use) -> None:
+    def __init__(self, time: Number, stress: Use | None = None) -> None:
         assign(self, time=scalar(time, "time"))
-        verify([self._time_check()])
         self._keep(stress)
 
-    def _time_check(self) -> Check:
-        return (self.time >= 0) & finite(self.time), "time must be finite and not negative."
+    def _own_checks(self) -> Iterator[Check]:
+        yield (self.time > 0) & finite(self.time), "A hazard needs a positive, finite time."
 
-    def _log(self, model: AbstractModel, params: Values) -> Array:
-        profile = as_profile(self.stress)._segments()
-        return log_survival(model, params, jnp.asarray(self.time), profile)
+    def _log(self, model: AbstractModel, params: Params) -> Array:
+        return model._log_rates(params, self._profile.at(jnp.asarray(self.time)))[1]
+
+    def _is_off(self, model: AbstractModel) -> Any:
+        return model._is_off(self._profile.at(jnp.asarray(self.time)).stress)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
-        return jnp.exp(self._log(model, params))
-
-    def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
-        yield self._time_check()
-        yield from super()._checks(model, params)
+        return jnp.where(self._is_off(model), 0.0, jnp.exp(self._log(model, params)))
 
     def _label(self, model: AbstractModel) -> str:
-        return f"reliability at time {cell(self.time)} {self._where(model)}"
+        return f"hazard at time {cell(self.time)}{self._where(model)}"
 
 
 @pytree
@@ -165,7 +229,7 @@ def as_target(target: Any) -> AbstractTarget:
         return target
     if not callable(target):
         raise InputError(
-            "A target is LogQuantile, LogMeanLife, Reliability or a function of (model, params), "
-            f"not {type(target).__name__}."
+            "A target is LogQuantile, LogMeanLife, Reliability, Hazard or a function of "
+            f"(model, params), not {type(target).__name__}."
         )
     return FunctionTarget(UserFunction(target))

@@ -31,6 +31,17 @@ def gauss(count: int, clustered: bool = False) -> Rule:
     return Rule(u * u * (3 - 2 * u), 6 * u * (1 - u) * weights) if clustered else Rule(u, weights)
 
 
+def _end_correction() -> Rule:
+    """A sum over whole numbers is the integral between the halves beyond its ends, plus this rule
+    at the lower half, less it at the upper: Euler and Maclaurin's formula, by central differences.
+    """
+    odd = np.array([[0, 0, -1, 1, 0, 0], [0, -1, 3, -3, 1, 0], [-1, 5, -10, 10, -5, 1]])
+    return Rule(np.arange(-2.5, 3), np.array([1 / 24, -17 / 5760, 367 / 967680]) @ odd)
+
+
+END_CORRECTION = _end_correction()
+
+
 @functools.cache
 def exponential_rule(count: int) -> Rule:
     """A rule for the mean of a function of a unit exponential variable, out to 240."""

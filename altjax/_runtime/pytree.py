@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from altjax._runtime.labels import text_of
 from altjax._runtime.precision import require_x64
 from altjax._runtime.status import is_traced
 from altjax._runtime.user_functions import is_function
@@ -128,7 +129,7 @@ def _brief(value: Any) -> str:
     if isinstance(value, jax.core.Tracer):
         return "<traced>"
     if isinstance(value, np.ndarray | jax.Array):
-        style: Any = {"float_kind": "{:.6g}".format}
+        style: Any = {"float_kind": lambda x: repr(own) if (own := text_of(x)) else f"{x:.6g}"}
         return np.array2string(np.asarray(value), separator=", ", threshold=12, formatter=style)
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"

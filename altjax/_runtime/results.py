@@ -1,4 +1,4 @@
-"""How results show themselves: as text, as HTML and as a data frame, all from one table."""
+"""How results show themselves: as text, HTML, LaTeX and a data frame, all from one table."""
 
 import abc
 import dataclasses
@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from altjax._runtime.labels import decoded, text_of
+from altjax._runtime.latex import latex_table
 from altjax._runtime.status import Status, is_traced
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ def cell(value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{name} {cell(item)}" for name, item in value.items())
     number = np.asarray(value).item()
-    return f"{number:.6g}" if isinstance(number, float) else str(number)
+    return (text_of(number) or f"{number:.6g}") if isinstance(number, float) else str(number)
 
 
 def listed(words: Sequence[str]) -> str:
@@ -68,10 +70,19 @@ class Table:
 
         return pandas.DataFrame({name: self[name] for name in self.columns})
 
-    def _text_rows(self) -> Iterator[list[str]]:
+    def to_latex(self) -> str:
+        """A LaTeX table of every row, with its title and notes. It needs no package."""
+        return latex_table(self.title, list(self._text_rows(len(self))), self._worded(), self.notes)
+
+    def _worded(self) -> list[bool]:
+        return [
+            any(isinstance(v, str) for v in own[:_MOST_ROWS_SHOWN]) for own in self.columns.values()
+        ]
+
+    def _text_rows(self, most: int = _MOST_ROWS_SHOWN) -> Iterator[list[str]]:
         if self.columns:
             yield list(self.columns)
-        for row in range(min(len(self), _MOST_ROWS_SHOWN)):
+        for row in range(min(len(self), most)):
             yield [cell(column[row]) for column in self.columns.values()]
 
     def _footer(self) -> list[str]:
@@ -81,7 +92,7 @@ class Table:
     def __repr__(self) -> str:
         rows = list(self._text_rows())
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        worded = [len(self) and isinstance(column[0], str) for column in self.columns.values()]
+        worded = self._worded()
         lines = [
             "  ".join(
                 text.ljust(width) if left else text.rjust(width)
@@ -137,6 +148,10 @@ class Tabular(abc.ABC):
     def to_frame(self) -> "pandas.DataFrame":
         """The printed table as a pandas DataFrame."""
         return self._shown().to_frame()
+
+    def to_latex(self) -> str:
+        """The printed table as LaTeX, with every row. It needs no package."""
+        return self._shown().to_latex()
 
     def __repr__(self) -> str:
         return repr(self._shown())
@@ -195,7 +210,7 @@ def flat_columns(tree: Any, shape: tuple[int, ...], name: str = "") -> dict[str,
         rows = np.asarray(tree).reshape(int(np.prod(shape)), *tree.shape[len(shape) :])
         for index in np.ndindex(rows.shape[1:]):
             suffix = f"[{', '.join(map(str, index))}]" if index else ""
-            columns[(name or "value") + suffix] = rows[:, *index]
+            columns[(name or "value") + suffix] = decoded(rows[:, *index])
     elif isinstance(tree, Tabular):
         columns = flat_columns(tree._summary(), shape, name)
         if isinstance(tree, Outcome):

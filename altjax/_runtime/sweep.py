@@ -15,6 +15,7 @@ from altjax._runtime import waiting
 from altjax._runtime.blocks import Blocks, in_blocks, platform_of, spans
 from altjax._runtime.checkpoints import Checkpoint, identity
 from altjax._runtime.compiling import cached, is_transformed
+from altjax._runtime.labels import coded
 from altjax._runtime.precision import floats, require_plain, require_x64, whole_number
 from altjax._runtime.programs import on_host, raw, trace, typed
 from altjax._runtime.results import flat_columns
@@ -101,7 +102,7 @@ def sweep(
 def grid(**axes: Numbers) -> dict[str, np.ndarray]:
     """Every combination of the axes' values, as a dict of flat arrays. The last varies fastest."""
     require_x64()
-    vectors = [np.atleast_1d(floats(values, name)) for name, values in axes.items()]
+    vectors = [np.atleast_1d(floats(coded(values), name)) for name, values in axes.items()]
     if not vectors or any(vector.ndim != 1 or not vector.size for vector in vectors):
         raise InputError("grid needs at least one axis, each a flat list of numbers.")
     return dict(zip(axes, map(np.ravel, np.meshgrid(*vectors, indexing="ij")), strict=True))
@@ -132,7 +133,8 @@ def _as_rows(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array):
         return leaf
     require_plain(leaf, "An input of the sweep")
-    return np.asarray(leaf)
+    array = np.asarray(leaf)
+    return floats(coded(array), "An input") if array.dtype.kind in "OUT" else array
 
 
 def _kind(leaf: Any, skip: int) -> jax.ShapeDtypeStruct:

@@ -26,6 +26,9 @@ Number: TypeAlias = float | np.number | np.ndarray | Array
 Numbers: TypeAlias = Number | Column | Sequence["Numbers"]
 """One number or an array of them."""
 
+Labels: TypeAlias = str | Sequence[str]
+"""One label of a `Categorical` factor, or a list of them."""
+
 Params: TypeAlias = Mapping[str, Number]
 """Values of parameters, by name."""
 

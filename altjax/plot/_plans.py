@@ -1,36 +1,27 @@
-"""Pictures of plans, and of how good they are."""
+"""A plan as stress over time."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
-from altjax._design.certificate import Certificate
-from altjax._design.constraints import Constraints
-from altjax._design.criteria import Criterion
-from altjax._design.evaluate import assess
 from altjax._design.failures_and_durations import used_steps
-from altjax._design.goal import Models, PlanningValues, Previous
-from altjax._design.optimize import optimize
-from altjax._design.search.blocks import from_cube
-from altjax._design.search.coordinates import Space
-from altjax._design.search.problem import Problem
-from altjax._design.search.template import Template
 from altjax._experiment.plan import Plan
+from altjax._experiment.profiles import Repeating
 from altjax._models.base import AbstractModel
 from altjax._models.plan_checks import plan_checks, review_plan
-from altjax._runtime.compiling import compiled
-from altjax._runtime.results import flat_columns
-from altjax._runtime.status import InputError, verify
-from altjax._runtime.sweep import sweep
-from altjax._runtime.types import Fixed, Number, Params
-from altjax.plot._canvas import PLAIN, axes, colour_bar, colours, finished
+from altjax._runtime.labels import code_of
+from altjax._runtime.results import cell
+from altjax._runtime.status import verify
+from altjax._runtime.types import Params
+from altjax.plot._axes import chosen_stress, labels_of, stress_name
+from altjax.plot._canvas import PLAIN, axes, colours, finished, note
 
 if TYPE_CHECKING:
-    import optax
     from matplotlib.axes import Axes
+
+_MOST_CYCLES = 40
+_MOST_NUMBERS = 10
 
 
 def plan(
@@ -42,147 +33,71 @@ def plan(
     stress: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each group's stress over time, with the share of it that fails in each step.
+    """Each group's stress over time, its inspections, and the share of it that fails in each step.
 
     With `n`, the failures expected of n units in all. With several stresses, `stress` names one.
     """
     params = review_plan(model, params, plan)
     verify(plan_checks(model, params, plan))
-    steps = used_steps(model, params, plan)
-    if isinstance(first := steps[0]["first"], dict) and stress not in first:
-        raise InputError(f"Say which stress to draw with stress=: {', '.join(first)}.")
-    ax, legend = axes(ax), []
-    for group, colour in enumerate(colours(len(plan.profiles))):
-        own, corners = [step for step in steps if step["group"] == group], []
-        profile = plan.profiles[group]
-        for step in own:
-            if step["end"] == np.inf:
-                last = max(float(model.quantile(params, 0.99, profile)), 1.1 * step["start"])
-                step |= {"end": last, "last": profile.stress(last)}
-            levels = [
-                step[key] if stress is None else step[key][stress] for key in ("first", "last")
-            ]
-            ends = np.array([[step["start"], step["end"]], levels], float).T
-            corners += list(ends)
-            failing = step["failing"]
-            text = (
-                f"{100 * failing:.3g}% fail"
-                if n is None
-                else f"{n * step['share'] * failing:.3g} fail"
-            )
-            if len(own) <= 10:
-                offset = {"xytext": (0, 4), "textcoords": "offset points"}
-                ax.annotate(text, ends.mean(0), ha="center", color=colour, **offset, **PLAIN)
-        if own:
-            (line,) = ax.plot(*np.transpose(corners), color=colour, lw=2)
-            legend.append((line, f"group {group}: {100 * own[0]['share']:.3g}% of the units"))
+    steps, plan = used_steps(model, params, plan), jax.device_get(plan)
+    name = chosen_stress(model, steps[0]["first"], stress, "stress")
+    labels, groups = labels_of(model, name), sorted({step["group"] for step in steps})
+
+    def height(level: Any) -> Any:
+        own = np.asarray(level if name is None else level[name])
+        return np.argmax(np.equal.outer(own, [*map(code_of, labels)]), axis=-1) if labels else own
+
+    ax, legend, looks = axes(ax), [], []
+    for position, (group, colour) in enumerate(zip(groups, colours(len(groups)), strict=True)):
+        own, (profile, scheme) = [s for s in steps if s["group"] == group], plan._groups()[group]
+        if (last := own[-1])["end"] == np.inf:
+            end = max(float(model.quantile(params, 0.99, profile)), 1.1 * last["start"])
+            last |= {"end": end, "last": profile.stress(end)}
+        corners = [
+            [(step["start"], height(step["first"])), (step["end"], height(step["last"]))]
+            for step in own
+        ]
+        words = f"group {group}: {100 * last['share']:.3g}% of the units"
+        # Groups may share a level, so each has a width, and a place for its numbers, of its own.
+        along = (position + 1) / (len(groups) + 1)
+        width = 2.0 if len(groups) == 1 else 5 - 4 * along
+        if isinstance(profile, Repeating):
+            drawn, top = _draw_cycles(ax, profile, last["end"], height, colour)
+            corners, words = [[(0, top), (last["end"], top)]], f"{words}, {last['level']}"
+        else:
+            (drawn,) = ax.plot(*np.reshape(corners, (-1, 2)).T, color=colour, lw=width)
+            if name is not None and len(others := dict(own[0]["first"])) > 1:
+                words += f", {cell({k: v for k, v in others.items() if k != name})}"
+        legend.append((drawn, words))
+        for step, ends in zip(own, np.array(corners, float), strict=True):
+            if len(own) <= _MOST_NUMBERS:
+                failing = step["failing"] * (100 if n is None else n * step["share"])
+                text = f"{failing:.3g}{'% fail' if n is None else ' failures'}"
+                place = ends[0] + along * (ends[1] - ends[0])
+                note(ax, text, place, (0, 8), ha="center", color=colour)
+        if (times := scheme._inspections()) is not None:
+            style = {"mfc": "white", "mec": colour, "ms": 5, "clip_on": False, "zorder": 3}
+            looks = [(ax.plot(times, height(profile.stress(times)), "D", **style)[0], "inspection")]
     ax.margins(x=0.08, y=0.15)
     ax.set_xlim(left=0)
-    title = f"Test plan: {model._label()}"
-    return finished(ax, title, "time", stress or "stress", legend if len(legend) > 1 else [])
+    if labels or model._takes_stress is False:
+        ax.set_yticks(range(len(labels)), labels, **PLAIN)
+    counted = "the share of its group" if n is None else f"how many of the {n} units are"
+    title = f"Test plan: {model._label()}\nEach number is {counted} expected to fail in that step"
+    plain = len(legend) == 1 and not isinstance(plan.profiles[groups[0]], Repeating)
+    across = "" if model._takes_stress is False else stress_name(model, name)
+    return finished(ax, title, "time", across, ([] if plain else legend) + looks)
 
 
-def criterion(
-    model: Models,
-    params: PlanningValues,
-    template: Template,
-    criterion: Criterion,
-    *,
-    ax: "Axes | None" = None,
-    constraints: Constraints = (),
-    optimizer: "optax.GradientTransformation | None" = None,
-    fixed: Fixed = (),
-    previous: Previous = None,
-    n: Number | None = None,
-    starts: int | None = None,
-    throw: bool = True,
-) -> "Axes":
-    """A criterion over a template's one or two free variables, with the optimum marked.
-
-    The arguments are those of `optimize`.
-    """
-    given = model, params, template, criterion, constraints, optimizer
-    best = optimize(*given, fixed=fixed, previous=previous, n=n, starts=starts, throw=throw)
-    problem, goal = best._problem, best._problem.goal
-    blocks = Space(template, goal.model, goal.centre()).blocks
-    freedom = sum(block.freedom for block in blocks)
-    if freedom not in (1, 2) or goal.worst_case:
-        raise InputError(
-            f"The picture needs one or two free variables, not {freedom}, and no WorstCase. "
-            "For more, sweep aj.evaluate and draw a heat map."
-        )
-    side = np.linspace(0.002, 0.998, 201 if freedom == 1 else 61)
-    grid = np.stack(np.meshgrid(*[side] * freedom, indexing="ij"), axis=-1)
-    points = np.hstack(from_cube(blocks, grid.reshape(-1, freedom)))
-    plans, values = sweep(Partial(_value_at, problem), points)
-    columns = _independent(flat_columns(plans, (len(values),)), freedom)
-    places = [column.reshape(grid.shape[:-1]) for column in columns.values()]
-    optimum = [flat_columns(best.plan, ())[name][0] for name in columns]
-    labels = [
-        name.removeprefix("profiles[0].") if len(best.plan.profiles) == 1 else name
-        for name in columns
-    ]
-
-    values = np.asarray(values).reshape(grid.shape[:-1])
-    gaps = np.abs(values - float(best.value))
-    # A criterion runs off near a singular plan, which would flatten everything else.
-    reach = min(np.nanquantile(gaps, 0.8), 3 * abs(float(best.value)) or np.inf)
-    ax = axes(ax)
-    if freedom == 1:
-        ax.plot(places[0], np.where(gaps <= 1.5 * reach, values, np.nan))
-        optimum, labels = [*optimum, best.value], [*labels, "criterion"]
-    else:
-        # Closer contours near the optimum show a ridge for what it is.
-        worse = np.sign(np.nanmedian(values) - float(best.value))
-        levels = np.sort(float(best.value) + worse * reach * np.linspace(0, 1, 15) ** 2)
-        filled = ax.contourf(*places, np.ma.masked_invalid(values), levels=levels, extend="both")
-        colour_bar(ax, filled, "criterion")
-    (star,) = ax.plot(*optimum, "*", color="C3", ms=13, clip_on=False)
-    return finished(ax, goal.label(), labels[0], labels[1], [(star, f"optimum {best.value:.6g}")])
-
-
-@compiled
-def _value_at(problem: Problem, point: Array) -> tuple[Plan, Array]:
-    goal = problem.goal
-    plan = Space(problem.template, goal.model, goal.centre()).plan(point)[0]
-    return plan, assess(goal, plan)[0]
-
-
-def _independent(columns: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
-    """The first of a plan's numbers that vary, and not as functions of one another."""
-    chosen: dict[str, np.ndarray] = {}
-    for name, column in columns.items():
-        varies = np.isfinite(column).all() and np.ptp(column) > 1e-9 * np.abs(column).max()
-        if varies and len(chosen) < count:
-            ranks = [
-                np.unique(v.round(10), return_inverse=True)[1] for v in (column, *chosen.values())
-            ]
-            if not chosen or np.abs(np.corrcoef(ranks)).min() < 0.9999:
-                chosen[name] = column
-    return chosen
-
-
-def certificate(result: Certificate, *, ax: "Axes | None" = None) -> "Axes":
-    """The sensitivity over one or two stresses. An optimal plan's touches 1 at its own levels."""
-    used = [
-        p.level
-        for p, share in zip(result.plan.profiles, result.plan.allocation, strict=True)
-        if share > 0
-    ]
-    title = f"Efficiency at least {np.floor(1e4 * result.efficiency) / 100:g}%"
-    names = list(result.stress) if isinstance(result.stress, dict) else ["stress"]
-    if len(names) > 2:
-        raise InputError("A certificate can be drawn over one or two stresses.")
-    ax, grids = axes(ax), jax.tree.leaves(result.stress)
-    levels = np.array([jax.tree.leaves(level) for level in used]).T
-    if len(names) == 2:
-        colour_bar(ax, ax.contourf(*grids, result.sensitivity, levels=14), "sensitivity")
-        (dots,) = ax.plot(*levels, "o", color="C3", clip_on=False)
-        return finished(ax, title, names[0], names[1], [(dots, "the plan's levels")])
-    ax.plot(grids[0], result.sensitivity)
-    line = ax.axhline(1, color="black", lw=1, ls="--")
-    (dots,) = ax.plot(
-        levels[0], np.interp(levels[0], grids[0], result.sensitivity), "o", color="C3"
-    )
-    legend = [(dots, "the plan's levels"), (line, "never exceeded by an optimal plan")]
-    return finished(ax, title, names[0], "sensitivity", legend)
+def _draw_cycles(ax: Any, profile: Repeating, end: float, height: Any, colour: Any) -> Any:
+    """Too many to tell apart fill the range that they span. Also gives the top of that."""
+    cycle, period = profile._segments(), float(profile.period)
+    ends = np.append(cycle.starts[1:], period)
+    sides = np.column_stack([cycle.starts + 1e-9 * period, ends - 1e-9 * period]).ravel()
+    levels = height(profile.stress(np.clip(sides, 1e-9 * period, None)))
+    if end > _MOST_CYCLES * period:
+        drawn = ax.fill_between([0, end], levels.min(), levels.max(), color=colour, alpha=0.3)
+        return drawn, levels.max()
+    times = np.add.outer(period * np.arange(np.ceil(end / period)), sides).ravel()
+    times = np.append(times[(times > 0) & (times < end)], end)
+    return ax.plot(times, height(profile.stress(times)), color=colour)[0], levels.max()

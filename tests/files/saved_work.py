@@ -1,4 +1,4 @@
-"""Work of every kind that can be saved. format_1.json holds it, and must never change."""
+"""Work of every kind that can be saved. The files format_1*.json hold it, and never change."""
 
 import jax
 import jax.numpy as jnp
@@ -97,6 +97,17 @@ def parts():
             "a": np.zeros((0, 2), int),
         },
     }
+
+
+def everyday_parts():
+    day = aj.Repeating(aj.Step({"volts": [12, 0], "lot": ["A"]}, [8]), period=24)
+    return [
+        aj.Model(aj.Weibull()),
+        aj.Model(aj.Weibull(), {"volts": aj.InversePower(), "lot": aj.Categorical(["A", "B"])}),
+        aj.LifeData([1, 2], stress={"volts": 5, "lot": ["A", "B"]}),
+        aj.Hazard(5, day),
+        aj.LogMeanLife(age=3),
+    ]
 
 
 def results():

@@ -12,7 +12,7 @@ import pytest
 import saved_work
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_array_max_ulp
 from saved_work import FISH, FUNCTIONS, TARGET
 
 import altjax as aj
@@ -45,15 +45,27 @@ def assert_alike(first, second):
 
 def test_a_file_of_format_1_opens_whole():
     work = aj.load(HERE / "format_1.json", functions=FUNCTIONS)
-    assert_alike(work["parts"], saved_work.parts())
+    parts = saved_work.parts()
+    # These times come from np.exp, whose last bit depends on the processor.
+    assert_array_max_ulp(work["parts"]["data"].pop(0).time, parts["data"].pop(0).time, 2)
+    assert_alike(work["parts"], parts)
     results = work["results"]
     fit, best, scheme = results["fit"], results["optimum"], results["scheme"]
     life = [own.quantile(0.1, 0, method="likelihood") for own in (fit, aj.fit(FISH, fit.data))]
     assert_allclose(*([own.value, own.lower, own.upper] for own in life), rtol=1e-7)
     assert_allclose([best.value, aj.evaluate(FISH, fit.params, best.plan, TARGET)], 15.6252, 1e-5)
     assert "one stress" in results["failed"].message
-    assert_allclose(scheme.acceptance_probability(0.01), 0.95, atol=0.01)
+    # Costs bought more units than the risks need, so both are met with room to spare.
+    assert scheme.acceptance_probability(0.01) >= 0.95
+    assert scheme.acceptance_probability(0.1) <= 0.1
     assert results["batch"].params["slope"].shape == (3,)
+
+
+def test_everyday_work_of_format_1_opens_whole():
+    work = aj.load(HERE / "format_1_everyday.json")
+    assert_alike(work["parts"], saved_work.everyday_parts())
+    assert_allclose(work["shown"].mean_life(), 77_000 / np.log(10))
+    assert work["schedule"].to_frame()["time"].tolist() == [0, 135, 150]
 
 
 def test_the_kept_files_hold_every_kind():

@@ -16,8 +16,10 @@ import numpy as np
 from jax import Array
 
 from altjax._design.search.blocks import Block, Blocks
+from altjax._experiment.censoring import TypeI
 from altjax._experiment.free import frees, is_bare, is_free, span
 from altjax._experiment.plan import Plan
+from altjax._experiment.profiles import Repeating
 from altjax._experiment.segments import held
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
@@ -216,6 +218,12 @@ class Cursor:
 
     def _unordered(self, profile: Any) -> Any:
         """A profile with its numbers chosen, but for its rising times."""
+        if isinstance(profile, Repeating):
+            period, own = profile.period, profile.profile
+            if is_free(period):
+                period = self.between(_greatest(period.low, own._last_needed()), period.high)
+            own = self._profile(self._unordered(own), replace(TypeI(1.0), time=period), True)
+            return replace(profile, profile=own, period=period)
         names = [f.name for f in dataclasses.fields(profile) if f.name != profile._ordered]
         return replace(profile, **{name: self.filled(getattr(profile, name)) for name in names})
 

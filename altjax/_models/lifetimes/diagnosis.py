@@ -18,13 +18,14 @@ def explain(model: AbstractLaw, data: LifeData, fault: Fault) -> str | None:
     if not data.failed.any():
         return (
             "There are no failures, so there is no finite estimate. Run the test longer or at "
-            "higher stress."
+            "higher stress. If the shape and the slopes are known, aj.demonstrated gives the "
+            "failure rate and the reliability that these data do show."
         )
     blamed, shortcuts = {*fault.tied, *fault.running}, model._shortcuts
     slopes = [name for name in shortcuts.stress_parameters if name in blamed]
     shapes = [name for name in shortcuts.shape_parameters if name in blamed]
     cause = None
-    if slopes or (blamed and not shortcuts.stress_parameters):
+    if slopes or (blamed and model._takes_stress is not False and not shortcuts.stress_parameters):
         cause = _stress_cause(model, data, fault, slopes)
     return cause or (_time_cause(data, fault, shapes) if blamed else None)
 
@@ -52,7 +53,7 @@ def _late_failures_only(data: LifeData) -> float | None:
     lower, upper, failed = (
         np.asarray(column)[used] for column in (data.time, data.upper, data.failed)
     )
-    if profile.rates is not None or not failed.any():
+    if profile.rates is not None or profile.periods is not None or not failed.any():
         return None
     began = profile.starts[profile.starts < np.where(failed, upper, lower).max()].max(initial=0)
     late = (upper > began) & (lower >= began)

@@ -11,6 +11,7 @@ from jax import Array
 from altjax._experiment.censoring import HORIZON, AbstractCensoring
 from altjax._experiment.segments import Moment, Segments
 from altjax._models.capabilities import Can
+from altjax._models.cycle_nodes import over_failures
 from altjax._models.failure_nodes import (
     ACCURATE,
     BRISK,
@@ -18,7 +19,6 @@ from altjax._models.failure_nodes import (
     ROUGH,
     Accuracy,
     density,
-    over_failures,
 )
 from altjax._models.law import AbstractLaw, Scores
 from altjax._models.lifetimes.likelihood import interval_log_likelihood

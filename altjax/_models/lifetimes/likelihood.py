@@ -58,6 +58,16 @@ def stress_checks(model: AbstractLaw, params: Values, data: LifeData) -> Iterato
 
     for ok, message in zip(data._map(row, data.time), messages, strict=True):
         yield ok, lambda i, message=message: f"{message} See row {i + 1} (index {i})."  # type: ignore[misc]
+    off = data._map(
+        lambda own, time: model._is_off(own.at(time).stress) | jnp.array(False), data.time
+    )
+    yield (
+        ~off | (data.upper > data.time),
+        lambda i: (
+            f"The unit in row {i + 1} (index {i}) failed while the stress was 0, when nothing "
+            "ages. Give the interval in which it failed, or check the profile's times."
+        ),
+    )
 
 
 def density_doubt(model: AbstractLaw, params: Values, data: LifeData) -> str | None:

@@ -1,26 +1,24 @@
-"""Pictures of a fit beside its data."""
+"""Data and residuals on probability paper."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from altjax._experiment.profiles import Use
-from altjax._experiment.segments import AbstractProfile, Level, held
 from altjax._inference.fit import Fit, require_fit
 from altjax._inference.intervals import Method, Sides, describe
+from altjax._inference.model_checks import fits_by_level
 from altjax._inference.nonparametric import constant_levels, plotting_positions
 from altjax._inference.residuals import hazard_bounds
-from altjax._models.base import AbstractModel, reviewed_profile
+from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
-from altjax._models.quantiles import standardized, time_at
+from altjax._models.quantiles import standardized
 from altjax._runtime.compiling import compiled
-from altjax._runtime.results import cell
-from altjax._runtime.status import InputError
 from altjax._runtime.types import Number
+from altjax.plot._axes import StressAxis, stress_name, time_name, use_name
 from altjax.plot._canvas import axes, colours, finished
+from altjax.plot._life_stress import draw_rows, last_stresses, shown_bounds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +55,10 @@ def _rule(ax: Any, fit: Fit, shown: np.ndarray) -> np.ndarray:
 def _series(fit: Fit) -> list[tuple[str, Any, np.ndarray]]:
     """A label, a stress or profile, and the rows, for each set of units that were treated alike."""
     data = fit.data
-    if (levels := constant_levels(data)) is not None:
+    found: list[Any]
+    if fit.model._takes_stress is False:
+        found = [("data and fit", None, np.ones(len(data), bool))]
+    elif (levels := constant_levels(data)) is not None:
         found = [(fit.model._format(level), level, rows) for level, rows in levels]
     else:
         group = data.group if len(data._profiles()) > 1 else np.zeros(len(data))
@@ -76,6 +77,7 @@ def probability(
     fit: Fit,
     use_stress: Use | None = None,
     *,
+    each_level: bool = False,
     ax: "Axes | None" = None,
     level: Number = 0.95,
     method: Method = "wald",
@@ -87,8 +89,8 @@ def probability(
     """The fraction failed over time at each stress, on the fitted distribution's paper.
 
     Points are the data without the model, and lines the fit: straight under constant stress, and
-    bent where a profile changes. `use_stress` adds its line and band, for which the other options
-    are those of `Fit.quantile`.
+    bent where a profile changes. `each_level` adds, dashed, the fit to each constant level alone.
+    `use_stress` adds its line and band, for which the other options are those of `Fit.quantile`.
     """
     require_fit(fit)
     ax, data, series = axes(ax), fit.data, _series(fit)
@@ -109,7 +111,13 @@ def probability(
         )
         (marks,) = ax.plot(times, dots, "o", color=colour, ms=4)
         legend.append(((line, marks), label) if len(times) else (line, f"{label}, no failures"))
-    if use_stress is not None:
+    if each_level:
+        for (*_, own), colour in zip(fits_by_level(fit), colours(len(series)), strict=True):
+            if own.converged:
+                lives = own.model.quantile(own.params, fractions)
+                ax.plot(lives, heights, color=colour, lw=1, ls="--", scalex=False)
+        legend.append((ax.plot([], [], color="0.4", lw=1, ls="--")[0], "each level alone"))
+    if use_stress is not None or fit.model._takes_stress is False:
         life = fit.quantile(
             fractions,
             use_stress,
@@ -120,91 +128,12 @@ def probability(
             replications=replications,
             throw=throw,
         )
-        (line,) = ax.plot(life.value, heights, color="black")
-        edges = np.clip([life.lower, life.upper], life.value.min() / 1e3, life.value.max() * 1e3)
-        band = ax.fill_betweenx(heights, *edges, color="black", alpha=0.12, lw=0)
-        use = (
-            "profile" if isinstance(use_stress, AbstractProfile) else fit.model._format(use_stress)
-        )
-        legend += [(line, f"use: {use}"), (band, describe(life.level, life.method, life.sides))]
-    return finished(ax, fit.model._label(), "time", "percent failed", legend, "lower right")
-
-
-@compiled
-def _lives(model: AbstractModel, params: Values, hazards: Any, stresses: Any) -> Array:
-    return jax.vmap(lambda hazard, stress: time_at(model, params, hazard, held(stress)))(
-        hazards, stresses
-    )
-
-
-def _stress_axis(fit: Fit, against: str | None) -> tuple[Any, str | None]:
-    """The stress that each row last saw, and which of several is to be drawn."""
-    stresses = jax.device_get(fit.data._stresses_at(fit.data._typical_times()))
-    if not isinstance(stresses, dict):
-        return stresses, None
-    if against not in stresses:
-        raise InputError(f"Say which stress to draw with against=: {', '.join(stresses)}.")
-    return stresses, against
-
-
-def _draw_rows(ax: Any, fit: Fit, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[Any]:
-    """Failures as dots, intervals as bars, and survivors as arrows."""
-    data, legend = fit.data, []
-    used, failed = np.asarray(data._weights()) > 0, np.asarray(data.failed)
-    between = used & failed & np.asarray(data.upper > data.time)
-    kinds = [
-        (used & failed & ~between, upper, "o", "C0", "failed"),
-        (between, upper, "v", "C0", "failed by"),
-        (used & ~failed & np.asarray(data.time > 0), lower, "^", "C1", "survived"),
-    ]
-    for rows, y, marker, colour, label in kinds:
-        if rows.any():
-            spots = np.unique(np.column_stack([x[rows], y[rows]]), axis=0)
-            legend.append((ax.plot(*spots.T, marker, color=colour, ms=4, alpha=0.8)[0], label))
-    bounded = between & np.asarray(data.time > 0)
-    ax.vlines(x[bounded], lower[bounded], upper[bounded], color="C0", lw=1)
-    return legend
-
-
-def life_stress(
-    fit: Fit,
-    use_stress: Level | None = None,
-    *,
-    fractions: Sequence[float] = (0.1, 0.5, 0.9),
-    against: str | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Life quantiles against stress, out to `use_stress`, with the data.
-
-    A unit whose stress changed is drawn at its last stress, at the life that is equivalent there.
-    Of several stresses, `against` names the one to draw; the rest are brought to `use_stress`.
-    """
-    require_fit(fit)
-    model, (stresses, name) = fit.model, _stress_axis(fit, against)
-    used: Any = use_stress
-    if name is not None and use_stress is None:
-        raise InputError("With several stresses, use_stress must give the level of the others.")
-
-    def along(x: np.ndarray) -> Any:
-        return x if name is None else {k: x if k == name else v + 0 * x for k, v in used.items()}
-
-    if use_stress is not None:
-        reviewed_profile(model, use_stress)
-    ax, x = axes(ax), stresses if name is None else stresses[name]
-    use = [] if use_stress is None else [used if name is None else used[name]]
-    lives = [
-        _lives(model, fit.params, h, along(x)) for h in hazard_bounds(model, fit.params, fit.data)
-    ]
-    legend = _draw_rows(ax, fit, x, *map(np.asarray, lives))
-    grid = np.linspace(min([x.min(), *use]), max([x.max(), *use]), 96)
-    for p, shade in zip(fractions, np.linspace(0.65, 0.0, len(fractions)), strict=True):
-        life = _lives(model, fit.params, np.full(len(grid), -np.log1p(-p)), along(grid))
-        legend.append((ax.plot(grid, life, color=str(shade), lw=1)[0], f"{100 * p:g}% failed"))
-    legend += [(ax.axvline(level, color="black", ls=":"), "use stress") for level in use]
-    ax.set_yscale("log")
-    others = {} if name is None else {k: v for k, v in used.items() if k != name}
-    life_label = f"equivalent life at {cell(others)}" if others else "life"
-    return finished(ax, model._label(), name or "stress", life_label, legend)
+        if use_stress is not None:
+            (line,) = ax.plot(life.value, heights, color="black")
+            legend.append((line, f"use: {use_name(fit.model, use_stress)}"))
+        band = ax.fill_betweenx(heights, *shown_bounds(life), color="black", alpha=0.12, lw=0)
+        legend.append((band, describe(life.level, life.method, life.sides)))
+    return finished(ax, fit.model._label(), time_name(data), "percent failed", legend)
 
 
 def residuals(fit: Fit, *, against: str = "probability", ax: "Axes | None" = None) -> "Axes":
@@ -217,14 +146,17 @@ def residuals(fit: Fit, *, against: str = "probability", ax: "Axes | None" = Non
     model, title = fit.model, f"Residuals: {fit.model._label()}"
     lower, upper = hazard_bounds(model, fit.params, fit.data)
     if against != "probability":
-        stresses, name = _stress_axis(fit, against)
-        ax, x = axes(ax), stresses if name is None else stresses[name]
+        x, name = last_stresses(fit, against)
+        ax, axis = axes(ax), StressAxis(model, name, x)
         bounds = (
             np.asarray(_standardized(model, fit.params, hazards)) for hazards in (lower, upper)
         )
-        legend = _draw_rows(ax, fit, x, *bounds)
+        legend = draw_rows(ax, fit.data, axis.places(x), *bounds)
         legend.append((ax.axhline(_paper(fit, 0.5), color="black", lw=1), "fitted median"))
-        return finished(ax, title, name or "stress", "standardized residual", legend)
+        axis.rule(ax)
+        return finished(
+            ax, title, stress_name(model, name, fit.data), "standardized residual", legend
+        )
     ax = axes(ax)
     hazards, failed = plotting_positions(lower, upper, np.asarray(fit.data._weights()))
     fractions = _rule(ax, fit, np.append(failed, 0.5))

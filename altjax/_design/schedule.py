@@ -1,0 +1,217 @@
+"""From an optimum to a technician's sheet."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._design.cautions import is_singular, unfittable
+from altjax._design.evaluate import assess
+from altjax._design.failures_and_durations import all_steps, describe_cycle, duration
+from altjax._design.optimum import Optimum
+from altjax._design.report import failures_between
+from altjax._design.search.aims import Shortest
+from altjax._design.search.lattice import best_setting, dials
+from altjax._design.search.problem import Problem
+from altjax._design.search.solver import best_of_each_draw
+from altjax._design.units import exchange
+from altjax._experiment.plan import Plan
+from altjax._experiment.profiles import Repeating
+from altjax._models.base import AbstractModel
+from altjax._models.parameters import Values
+from altjax._runtime.compiling import compiled
+from altjax._runtime.labels import text_of
+from altjax._runtime.precision import scalar, whole_number
+from altjax._runtime.pytree import pytree, replace, static
+from altjax._runtime.results import Table, Tabular, cell
+from altjax._runtime.status import InputError, NoAnswerError, finite, is_traced, verify
+from altjax._runtime.types import Number
+
+_COLUMNS = "time", "group", "units", "action", "expected_failures"
+
+
+@pytree
+class Schedule(Tabular):
+    """A test as it is to be run. Its table has every start, change, readout and end, in order.
+
+    Attributes:
+        plan: With levels and times that can be set, and the shares of whole units.
+        units: In each group.
+        efficiency: The share of these units with which the optimum would do as well. It can
+            pass 1 where rounding loosens a template's ties.
+    """
+
+    plan: Plan
+    units: np.ndarray
+    efficiency: float
+    _title: str = static()
+    _rows: tuple[dict[str, Any], ...] = static()
+    _notes: tuple[str, ...] = static()
+
+    def _on_host(self) -> "Schedule":
+        return self
+
+    def _table(self) -> Table:
+        return Table.from_rows(self._title, self._rows, self._notes)
+
+
+def schedule(
+    optimum: Optimum,
+    n: int,
+    stress_step: Number | Mapping[str, Number] | None = None,
+    time_step: Number | None = None,
+) -> Schedule:
+    """The best plan near an optimum that can be set, within its bounds and its constraints.
+
+    Numbers that the template set stay as they are. Those that a `Design` or a ready template ties
+    are each rounded up or down, so they may part by a step.
+
+    Args:
+        optimum: From `optimize` or `shortest_test`.
+        n: The number of units.
+        stress_step: Levels are multiples of it; with several stresses, a dict by name. Where there
+            is no step, as for a ramp's rate, a number keeps three digits.
+        time_step: The same for times.
+    """
+    if not isinstance(optimum, Optimum) or is_traced(optimum) or optimum._batch_shape():
+        raise InputError("A schedule needs one concrete result of aj.optimize, not its plan.")
+    optimum._require_solved()
+    problem, size = optimum._problem, whole_number(n, "n")
+    goal, levels = problem.goal, optimum.plan._levels()[0]
+    steps: Any = dict(stress_step) if isinstance(stress_step, Mapping) else {None: stress_step}
+    if unknown := steps.keys() - {None, *(levels if isinstance(levels, dict) else ())}:
+        raise InputError(f"stress_step names {min(unknown)!r}, which is no stress of the plan.")
+    for step in (own for own in [*steps.values(), time_step] if own is not None):
+        own = scalar(step, "A step")
+        verify([((own > 0) & finite(own), "stress_step and time_step must be positive.")])
+    best = best_of_each_draw(problem)[0] if goal.worst_case else None
+
+    def settled(plan: Plan) -> tuple[Plan, Array, Array]:
+        return _settled(problem, plan, size, best, optimum._shortest, keep=optimum._keeps_shares)
+
+    def merit(plan: Plan) -> list[float]:
+        return np.nan_to_num(settled(plan)[2], nan=np.inf).tolist()
+
+    free = dials(problem, optimum.plan, stress_step, time_step)
+    found = best_setting(optimum.plan, free, merit)
+    if found is None or merit(found)[0] > 0:
+        raise NoAnswerError(
+            f"No plan near the optimum, with {size} whole units on those steps, estimates the "
+            "target within the constraints. Use finer steps, or more units."
+        )
+    plan, units, _ = jax.device_get(settled(found))
+    efficiency = float(_efficiency(problem, plan, optimum.plan, best))
+    model, params = goal.model, jax.device_get(goal.centre())
+    rows = [
+        row for group in np.flatnonzero(units) for row in _events(model, params, plan, units, group)
+    ]
+    total = sum(row["expected_failures"] or 0.0 for row in rows)
+    notes = [
+        f"{total:.3g} failures are expected in all; a row has those since its group's last.",
+        f"Efficiency {100 * efficiency:.2f}% of the optimum, for the {goal.label()}.",
+        *(
+            [f"Warning: {unfittable(all_steps(model, params, plan))}"]
+            if is_singular(goal, plan)
+            else []
+        ),
+    ]
+    rows.sort(key=lambda row: row["time"])
+    title = f"Schedule for {size} units: {model._label()}"
+    return Schedule(plan, units, efficiency, title, tuple(rows), tuple(notes))
+
+
+@compiled
+def _settled(
+    problem: Problem, plan: Plan, n: Any, best: Any, shortest: Shortest | None, *, keep: bool
+) -> tuple[Plan, Array, Array]:
+    """With whole units and whole failures to wait for; and, in their order, its merits."""
+    goal, units = problem.goal, exchange(problem, plan, n, best, keep_shares=keep)[0]
+    plan = replace(plan, allocation=units / n)
+    if any(scheme._counted() is not None for scheme in plan._schemes()):
+        schemes = [
+            scheme._counting(scheme._awaited(own) / own)
+            for scheme, own in zip(plan._schemes(), jnp.maximum(units, 1), strict=True)
+        ]
+        plan = replace(plan, censoring=tuple(schemes) if len(schemes) > 1 else schemes[0])
+    losses, slacks, length = assess(goal, plan)[1], problem.slacks(plan), jnp.float64(0.0)
+    loss = goal.average(losses) if best is None else -goal.efficiency(losses, best)
+    if shortest is not None:
+        length = duration(goal.model, goal.centre(), plan)
+        slacks.append(shortest(goal, losses, plan, None)[1])
+    shortfall = -jnp.min(jnp.concatenate([jnp.zeros(1), *slacks]))
+    shortfall = jnp.where(jnp.isfinite(loss), jnp.where(shortfall < 1e-8, 0.0, shortfall), jnp.inf)
+    return plan, units, jnp.stack([shortfall, length, loss])
+
+
+@compiled
+def _efficiency(problem: Problem, plan: Plan, optimal: Plan, best: Any) -> Array:
+    goal = problem.goal
+    own, other = (assess(goal, each)[1] for each in (plan, optimal))
+    if best is None:
+        return goal.efficiency(own, other)
+    return goal.efficiency(own, best) / goal.efficiency(other, best)
+
+
+def _events(
+    model: AbstractModel, params: Values, plan: Plan, units: np.ndarray, group: Any
+) -> Iterator[dict[str, Any]]:
+    """One group's rows. Under inspections, failures are counted only at those."""
+    (profile, scheme), size = plan._groups()[group], int(units[group])
+    steps = [
+        s for s in all_steps(model, params, plan) if s["group"] == group and s["end"] > s["start"]
+    ]
+    looks, end, awaited = scheme._inspections(), steps[-1]["end"], int(scheme._awaited(size))
+    actions: dict[float, list[str]] = {
+        time: ["read out"] for time in (() if looks is None else looks.tolist()) if time
+    }
+    settings = {step["start"]: step["first"] for step in steps}
+    for earlier, step in zip([None, *steps], steps, strict=False):
+        verb = (
+            "start" if earlier is None else "hold" if earlier["last"] == step["first"] else "change"
+        )
+        words = [verb] * (verb != "hold" or step["last"] == step["first"])
+        if isinstance(profile, Repeating):
+            words.append(f"cycle {describe_cycle(model, profile)}")
+        elif step["last"] != step["first"]:
+            rate = jax.tree.map(
+                float, profile._at(np.nextafter(step["start"], np.inf) + 1e-300).segment.rate
+            )
+            words.append(f"ramp at {cell(rate)} per unit of time")
+        actions.setdefault(step["start"], []).extend(words)
+    waits = scheme._end() is None
+    actions.setdefault(end, []).append(f"stop at failure {awaited}" if waits else "stop")
+    times = np.array(sorted(actions))
+    hazards = -np.asarray(model.log_survival(params, np.minimum(times, 1e300), profile))
+    hazards[-1], counted = 700.0 if waits else hazards[-1], 0.0
+    for time, hazard in zip(times.tolist(), np.minimum(hazards, 700.0), strict=True):
+        level = (
+            settings[time]
+            if time in settings
+            else jax.tree.map(float, profile.stress(min(time, 1e90)))
+        )
+        named = (
+            level
+            if isinstance(level, dict)
+            else {"level": level}
+            if model._takes_stress is not False
+            else {}
+        )
+        failures = None
+        if looks is None or time in looks or not time:
+            failures = failures_between(np.array([counted, hazard]), size, awaited)[
+                "expected_failures"
+            ]
+            counted = hazard
+        yield {
+            **{
+                "time": time,
+                "group": int(group),
+                "units": size,
+                "action": ", ".join(actions[time]),
+            },
+            **{f"stress {k}" if k in _COLUMNS else k: text_of(v) or v for k, v in named.items()},
+            "expected_failures": failures,
+        }

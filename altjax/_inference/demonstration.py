@@ -1,0 +1,182 @@
+"""What a test with few failures or none demonstrates, when only the scale of life is unknown."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.data import LifeData
+from altjax._experiment.profiles import Uses
+from altjax._inference.fit import Fit, fit
+from altjax._inference.intervals import level_check
+from altjax._inference.likelihood import review
+from altjax._inference.residuals import row_hazards
+from altjax._models.base import AbstractModel
+from altjax._models.model import Model
+from altjax._models.parameters import Values
+from altjax._numerics.roots import bracketed_newton, differentiable_root
+from altjax._runtime.compiling import compiled
+from altjax._runtime.precision import require_x64, scalar
+from altjax._runtime.pytree import pytree, static
+from altjax._runtime.results import Table, Tabular
+from altjax._runtime.status import InputError, NoAnswerError, holds, is_traced, verify
+from altjax._runtime.types import Number, Numbers, Params
+
+# Out to 700, beyond which an exponential overflows.
+_TRIALS = np.sinh(np.linspace(-7.2, 7.2, 49))
+
+
+@pytree
+class Demonstration(Tabular):
+    """The shortest-lived product that the data allow, at the confidence `level`.
+
+    So each answer is a one-sided bound: life and reliability are at least so high, and the hazard
+    and the fraction failed at most. Their arguments are those of a `Fit`.
+    """
+
+    level: Array
+    _fit: Fit
+    _unknown: str = static()
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The known parameters, and the bound on the other."""
+        return self._fit.params
+
+    def hazard(self, time: Numbers, stress: Uses | None = None) -> Array:
+        """The failure rate. Per hour, 1e-9 is one FIT."""
+        return self._fit.hazard(time, stress).value
+
+    def reliability(
+        self, time: Numbers, stress: Uses | None = None, *, age: Numbers | None = None
+    ) -> Array:
+        """The fraction that outlives `time`."""
+        return self._fit.reliability(time, stress, age=age).value
+
+    def unreliability(
+        self, time: Numbers, stress: Uses | None = None, *, age: Numbers | None = None
+    ) -> Array:
+        """The fraction that has failed by `time`."""
+        return self._fit.unreliability(time, stress, age=age).value
+
+    def quantile(
+        self, p: Numbers, stress: Uses | None = None, *, age: Numbers | None = None
+    ) -> Array:
+        """The time by which the fraction `p` fails."""
+        return self._fit.quantile(p, stress, age=age).value
+
+    def mean_life(self, stress: Uses | None = None, *, age: Numbers | None = None) -> Array:
+        """The mean time to failure."""
+        return self._fit.mean_life(stress, age=age).value
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return self._fit._batch_shape()
+
+    def _summary(self) -> dict[str, Any]:
+        return self.params
+
+    def _table(self) -> Table:
+        rows = [
+            {"parameter": name, "value": value, "is": "bound" if name == self._unknown else "known"}
+            for name, value in self.params.items()
+        ]
+        data = self._fit.data
+        note = (
+            f"{data._described()}. A {100 * self.level:g}% one-sided bound, by chi-square on "
+            f"{2 * data._events() + 2:g} degrees of freedom. It rests on the known values."
+        )
+        return Table.from_rows(f"Demonstrated: {self._fit.model._label()}", rows, [note])
+
+
+def demonstrated(
+    model: AbstractModel, known: Params, data: LifeData, level: Number = 0.9
+) -> Demonstration:
+    """The life that data demonstrate, even without a failure, if all but its scale is known.
+
+    At the bound, the units' cumulative hazards sum to half the chi-square quantile on 2r + 2
+    degrees of freedom, for r failures. A failure within an interval counts at its start.
+
+    Args:
+        model: Any model.
+        known: Every parameter but the scale, such as `{"activation_energy": 0.7}`.
+        data: What the test showed.
+        level: The confidence.
+    """
+    require_x64()
+    review(model, data)
+    values, unknown = known_but_scale(model, known)
+    verify([level_check(level := scalar(level, "level"))])
+    params = _bound(model, values, data._padded(), level, unknown=unknown)
+    if not is_traced(params) and not np.isfinite(params[unknown]):
+        verify(model._observation.data_checks(model, model._parameters.neutral() | values, data))
+        raise NoAnswerError(
+            f"No value of {unknown} gives these units that hazard: is it the scale?"
+        )
+    return Demonstration(level, fit(model, data, fixed=params), unknown)
+
+
+def known_but_scale(model: AbstractModel, known: Params) -> tuple[dict[str, Any], str]:
+    """The values, and the name of the one parameter that is left."""
+    values = model._parameters.read(known, "known", complete=False)
+    verify(model._parameters.checks(values))
+    free = model._parameters.free(values)
+    scale = model._relation._offset if isinstance(model, Model) else None
+    if len(free) != 1 or (scale in model.parameter_names and free != [scale]):
+        others = [name for name in model.parameter_names if name != scale]
+        needed = f": {', '.join(others) or 'none'}" if scale in model.parameter_names else ""
+        raise InputError(f"known must give every parameter but the scale of life{needed}.")
+    return values, free[0]
+
+
+def scale_at(
+    model: AbstractModel,
+    known: Values,
+    unknown: str,
+    hazard: Callable[[Values], Array],
+    wanted: Any,
+) -> dict[str, Array]:
+    """The parameters under which a cumulative hazard is as wanted; NaN if there are none."""
+
+    def params(working: Array) -> dict[str, Array]:
+        return {**known, **model._parameters.from_working(working[None], [unknown])}
+
+    def excess(working: Array) -> Array:
+        return jnp.log(hazard(params(working)) / wanted)
+
+    def search() -> Array:
+        # A user's parameter may lengthen life or shorten it.
+        signs = jnp.sign(jax.lax.map(excess, _TRIALS))
+        crossed = signs[:-1] * signs[1:] <= 0
+        at, trials = jnp.argmax(crossed), jnp.asarray(_TRIALS)
+        rising = jnp.sign(signs[at + 1] - signs[at])
+        low, high = trials[at], trials[at + 1]
+        root = bracketed_newton(lambda x: rising * excess(x), (low + high) / 2, low, high, 1e-13)
+        return jnp.where(crossed.any() & (jnp.abs(root.value) < 1e-6), root.x, jnp.nan)
+
+    return params(differentiable_root(excess, search, jnp.float64(0.0)))
+
+
+@compiled
+def _bound(
+    model: AbstractModel, known: Values, data: LifeData, level: Any, *, unknown: str
+) -> Values:
+    weights = data._weights()
+    shape = jax.lax.stop_gradient(jnp.sum(weights * data.failed) + 1)
+
+    def chance(x: Array) -> Array:
+        return jax.scipy.special.gammainc(shape, jnp.exp(x)) - level
+
+    def search() -> Array:
+        return bracketed_newton(chance, jnp.log(shape), -50.0, 50.0, 1e-15).x
+
+    def hazard(params: Values) -> Array:
+        return jnp.sum(
+            jnp.where(weights > 0, weights * row_hazards(model, params, data, data.time), 0)
+        )
+
+    wanted = jnp.exp(differentiable_root(chance, search, jnp.float64(0.0)))
+    valid = holds([level_check(level), *data._checks()])
+    return scale_at(model, known, unknown, hazard, jnp.where(valid, wanted, jnp.nan))

@@ -1,0 +1,63 @@
+"""Text as a stress. A label travels as a float, so that it maps, stacks and sweeps like any level.
+
+The float is a hash of the text, among the whole numbers below -2^52, where no stress lies. Text
+that spells a number is that number, so lot "7" and lot 7 are one.
+"""
+
+import contextlib
+import hashlib
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+_GREATEST = -(2.0**52)
+_TEXTS: dict[float, str] = {}
+
+
+def code_of(label: Any) -> float:
+    text = str(label).strip()
+    with contextlib.suppress(ValueError):
+        if math.isfinite(number := float(text)) and "_" not in text:
+            return number
+    digest = hashlib.sha256(text.encode(errors="surrogatepass")).digest()
+    _TEXTS[code := _GREATEST - (int.from_bytes(digest[:8]) >> 12)] = text
+    return code
+
+
+def text_of(number: float) -> str | None:
+    return _TEXTS.get(number)
+
+
+def coded(value: Any) -> Any:
+    """Text, alone or within a list or a column, as codes. Anything else stays as it is."""
+    if isinstance(value, str):
+        return code_of(value) if value.strip() else math.nan
+    if isinstance(value, list | tuple):
+        plain = set(map(type, value)) <= {float, int}
+        return value if plain else [coded(own) for own in value]
+    if isinstance(value, jax.Array) or not hasattr(value, "__array__") or np.ma.is_masked(value):
+        return value
+    if (array := np.asarray(value)).dtype.kind not in "OUT":
+        return value
+    cells = array.ravel().tolist()
+    codes = {cell: coded(cell) for cell in set(cells) if isinstance(cell, str)}
+    return np.array([codes.get(cell, cell) for cell in cells], object).reshape(array.shape)
+
+
+def first_label(values: Any) -> str | None:
+    """Of a concrete array."""
+    array = np.asarray(values)
+    if not _TEXTS or array.dtype != np.float64 or not np.any(low := array <= _GREATEST):
+        return None
+    return text_of(float(array[low][0]))
+
+
+def decoded(values: Any) -> Any:
+    """A concrete array as text if it holds a label, and else as it is."""
+    if first_label(values) is None:
+        return values
+    distinct, index = np.unique(values, return_inverse=True)
+    texts = [text_of(own) or repr(own).removesuffix(".0") for own in distinct.tolist()]
+    return np.array(texts)[index].reshape(np.shape(values))

@@ -1,0 +1,113 @@
+"""The axes of time and of stress: their names, and the scale on which a relation is straight."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from altjax._experiment.data import LifeData
+from altjax._experiment.profiles import Repeating, as_profile
+from altjax._experiment.segments import AbstractProfile
+from altjax._models.base import AbstractModel
+from altjax._models.relations import AbstractRelation
+from altjax._models.several_stresses import Categorical
+from altjax._runtime.compiling import compiled
+from altjax._runtime.labels import code_of
+from altjax._runtime.results import cell
+from altjax._runtime.status import InputError
+from altjax.plot._canvas import PLAIN
+
+_MOST_LEVELS_MARKED = 9
+
+
+def time_name(data: LifeData) -> str:
+    return data._provenance.time or "time"
+
+
+def stress_name(model: AbstractModel, stress: str | None, data: LifeData | None = None) -> str:
+    """That of the data's column, or else the model's; with the relation's unit if it has none."""
+    titles, term = None if data is None else data._provenance.stresses, model._term(stress)
+    name = (titles or {}).get(stress or "") or stress or (term._quantity if term else "stress")
+    return name if term is None or name.endswith((")", "]")) else name + term._unit_label()
+
+
+def use_name(model: AbstractModel, stress: Any) -> str:
+    if isinstance(stress, Repeating):
+        return f"a duty cycle of period {cell(stress.period)}"
+    if isinstance(stress, AbstractProfile):
+        return text if len(text := repr(stress)) < 60 else type(stress).__name__
+    return "fit" if stress is None else model._format(as_profile(stress)._levels())
+
+
+def chosen_stress(model: AbstractModel, levels: Any, name: str | None, option: str) -> str | None:
+    """Which of several stresses is to be drawn. The only one that is a number needs no naming."""
+    if not isinstance(levels, dict):
+        return None
+    numeric = [own for own in levels if not labels_of(model, own)]
+    if name is None and len(numeric) == 1:
+        return numeric[0]
+    if name not in levels:
+        raise InputError(f"Say which stress to draw with {option}=: {', '.join(levels)}.")
+    return name
+
+
+def labels_of(model: AbstractModel, stress: str | None) -> tuple[str, ...]:
+    term = model._term(stress)
+    return term.labels if isinstance(term, Categorical) else ()
+
+
+@compiled
+def _own_scale(term: AbstractRelation, levels: Any) -> Array:
+    return jax.vmap(term._transformed)(levels)
+
+
+class StressAxis:
+    """It spans some levels. `grid` holds levels that lie evenly along it; of a factor, all."""
+
+    def __init__(self, model: AbstractModel, stress: str | None, levels: np.ndarray) -> None:
+        self.labels, self._marks = labels_of(model, stress), np.unique(levels)
+        self._table: Any = None
+        low, high = self._marks[[0, -1]]
+        self.grid = np.linspace(low, high, 33)
+        if self.labels:
+            self.grid = np.array([code_of(label) for label in self.labels])
+        elif (term := model._term(stress)) is not None and low < high:
+            # Geometric steps too, for a logarithm over several decades.
+            steps = np.geomspace(low, high, 512) if low > 0 else np.linspace(low, high, 512)
+            dense = np.unique([*steps[1:-1], *np.linspace(low, high, 511)])
+            dense = dense[np.append(True, np.diff(dense) > 1e-9 * (high - low))]
+            own = np.asarray(_own_scale(term, np.resize(dense, 1024)))[: len(dense)]
+            if np.all(np.diff(own := own * np.sign(own[-1] - own[0])) > 0):
+                self._table = dense, own
+                self.grid = np.interp(np.linspace(own[0], own[-1], 33), own, dense)
+
+    def places(self, levels: Any) -> Any:
+        """A label's is its number in the list."""
+        return np.argmax(np.equal.outer(levels, self.grid), axis=-1) if self.labels else levels
+
+    def rule(self, ax: Any) -> None:
+        from matplotlib.ticker import MaxNLocator
+
+        if self.labels:
+            ax.set_xticks(range(len(self.labels)), self.labels, **PLAIN)
+            ax.set_xlim(-0.5, len(self.labels) - 0.5)
+        if self._table is None:
+            return
+        levels, own = self._table
+        ax.set_xscale("function", functions=(_along(levels, own), _along(own, levels)))
+        ticks, width = self._marks, own[-1] - own[0]
+        gaps = np.diff(np.interp(ticks, levels, own))
+        if len(ticks) > _MOST_LEVELS_MARKED or gaps.min() < width / 16:
+            ticks = np.asarray(MaxNLocator(8).tick_values(levels[0], levels[-1]))
+            ticks = ticks[(ticks >= levels[0]) & (ticks <= levels[-1])]
+        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        ax.set_xlim(_along(own, levels)(own[[0, -1]] + width * np.array([-0.05, 0.09])))
+
+
+def _along(xs: np.ndarray, ys: np.ndarray) -> Any:
+    """The function through these points, which goes straight on beyond them."""
+    first, last = (np.diff(ys) / np.diff(xs))[[0, -1]]
+    return lambda x: (
+        np.interp(x, xs, ys) + first * np.minimum(x - xs[0], 0) + last * np.maximum(x - xs[-1], 0)
+    )

@@ -1,0 +1,152 @@
+"""Reliability, the fraction failed and the hazard over time, with their bands."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+
+from altjax._experiment.profiles import Repeating, Use, as_profile
+from altjax._inference.broadcast_bounds import Options
+from altjax._inference.fit import Fit, require_fit
+from altjax._inference.intervals import Method, Sides, describe
+from altjax._runtime.precision import scalar
+from altjax._runtime.status import finite, verify
+from altjax._runtime.types import Number
+from altjax.plot._axes import time_name, use_name
+from altjax.plot._canvas import axes, colours, finished
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 96
+_MOST_CHANGES = 24
+
+
+def reliability(
+    fit: Fit,
+    stress: Use | Sequence[Use] | None = None,
+    *,
+    until: Number | None = None,
+    ax: "Axes | None" = None,
+    level: Number = 0.95,
+    method: Method = "wald",
+    sides: Sides = "two",
+    key: Array | None = None,
+    replications: int = 2000,
+    throw: bool = True,
+) -> "Axes":
+    """The percentage that still works against time, under a stress, a profile or a list of them.
+
+    Time runs `until` that, or else until 95% have failed. The rest is as for `Fit.reliability`.
+    """
+    options = Options(level, method, sides, key, replications, throw)
+    ax = _draw(fit, stress, until, ax, options, _surviving, "percent surviving", logs=False)
+    ax.set_xlim(left=0)
+    return ax
+
+
+def unreliability(
+    fit: Fit,
+    stress: Use | Sequence[Use] | None = None,
+    *,
+    until: Number | None = None,
+    ax: "Axes | None" = None,
+    level: Number = 0.95,
+    method: Method = "wald",
+    sides: Sides = "two",
+    key: Array | None = None,
+    replications: int = 2000,
+    throw: bool = True,
+) -> "Axes":
+    """The same for the percentage failed, on logarithmic axes, which show the early failures."""
+    options = Options(level, method, sides, key, replications, throw)
+    ax = _draw(fit, stress, until, ax, options, _failed, "percent failed", logs=True)
+    ax.yaxis.set_major_formatter("{x:g}")
+    return ax
+
+
+def hazard(
+    fit: Fit,
+    stress: Use | Sequence[Use] | None = None,
+    *,
+    until: Number | None = None,
+    ax: "Axes | None" = None,
+    level: Number = 0.95,
+    method: Method = "wald",
+    sides: Sides = "two",
+    key: Array | None = None,
+    replications: int = 2000,
+    throw: bool = True,
+) -> "Axes":
+    """The same for the failure rate. Under a duty cycle it is the mean over the next cycle."""
+    require_fit(fit)
+    options = Options(level, method, sides, key, replications, throw)
+    name = f"failure rate, 1 / {time_name(fit.data)}"
+    return _draw(fit, stress, until, ax, options, _rate, name, logs=True)
+
+
+def _with_bounds(found: Any) -> np.ndarray:
+    return np.array([found.value, found.lower, found.upper])
+
+
+def _surviving(fit: Fit, times: np.ndarray, stress: Any, **options: Any) -> np.ndarray:
+    return 100 * _with_bounds(fit.reliability(times, stress, **options))
+
+
+def _failed(fit: Fit, times: np.ndarray, stress: Any, **options: Any) -> np.ndarray:
+    return 100 * _with_bounds(fit.unreliability(times, stress, **options))
+
+
+def _rate(fit: Fit, times: np.ndarray, stress: Any, **options: Any) -> np.ndarray:
+    if not isinstance(stress, Repeating):
+        return _with_bounds(fit.hazard(times, stress, **options))
+    failing = _with_bounds(fit.unreliability(stress.period, stress, age=times, **options))
+    with np.errstate(divide="ignore"):
+        return -np.log1p(-failing) / float(stress.period)
+
+
+def _times(fit: Fit, stress: Any, until: Any, logs: bool) -> np.ndarray:
+    """With both sides of each change of stress."""
+    early, late = np.asarray(fit.quantile([1e-4, 0.95], stress, throw=False).value)
+    if until is None:
+        until = late if late < np.inf else 10 * np.max(fit.data._latest_times())
+    first = np.fmin(np.fmax(early, 1e-5 * until), until / 100)
+    times = np.geomspace(first, until, _POINTS) if logs else np.linspace(0, until, _POINTS)
+    own = as_profile(stress)._segments()
+    changes = np.asarray(own.starts)[(own.starts > times[0]) & (own.starts < until)]
+    if own.periods is not None or len(changes) > _MOST_CHANGES:
+        return times
+    return np.sort([*times, *changes, *changes * (1 + 1e-9)])
+
+
+def _draw(
+    fit: Fit,
+    stress: Any,
+    until: Any,
+    ax: Any,
+    options: Options,
+    ask: Callable[..., np.ndarray],
+    name: str,
+    logs: bool,
+) -> Any:
+    require_fit(fit)
+    if until is not None:
+        until = scalar(until, "until")
+        verify([((until > 0) & finite(until), "until must be a positive, finite time.")])
+    stresses = list(stress) if isinstance(stress, list | tuple) or np.ndim(stress) else [stress]
+    times = [_times(fit, own, until, logs) for own in stresses]
+    curves = [ask(fit, *own, **options._asdict()) for own in zip(times, stresses, strict=True)]
+    ax, legend, values = axes(ax), [], np.hstack([curve[0] for curve in curves])
+    values = values[(values > 0) & (values < np.inf)]
+    reach = (values.min() / 100, values.max() * 100) if logs and len(values) else (0, 100)
+    for own, x, (y, *edges), colour in zip(
+        stresses, times, curves, colours(len(stresses)), strict=True
+    ):
+        (line,) = ax.plot(x, np.where(y > 0, y, np.nan) if logs else y, color=colour)
+        band = ax.fill_between(x, *np.clip(edges, *reach), color=colour, alpha=0.18, lw=0)
+        legend.append((line, use_name(fit.model, own)))
+    legend.append((band, describe(*options[:3])))
+    if logs:
+        ax.set(xscale="log", yscale="log")
+    return finished(ax, fit.model._label(), time_name(fit.data), name, legend)

@@ -1,0 +1,155 @@
+"""Life against stress."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.data import LifeData
+from altjax._experiment.segments import Level, held
+from altjax._inference.fit import Fit, require_fit
+from altjax._inference.intervals import Method, Sides, describe
+from altjax._inference.residuals import hazard_bounds
+from altjax._models.base import AbstractModel, reviewed_profile
+from altjax._models.parameters import Values
+from altjax._models.quantiles import time_at
+from altjax._runtime.compiling import compiled
+from altjax._runtime.pytree import select, take
+from altjax._runtime.results import cell
+from altjax._runtime.status import InputError
+from altjax._runtime.types import Number
+from altjax.plot._axes import StressAxis, chosen_stress, stress_name, time_name
+from altjax.plot._canvas import axes, finished, note
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_COUNTS = 24
+
+
+def life_stress(
+    fit: Fit,
+    use_stress: Level | None = None,
+    *,
+    fractions: Sequence[float] = (0.1, 0.5, 0.9),
+    against: str | None = None,
+    ax: "Axes | None" = None,
+    level: Number = 0.95,
+    method: Method = "wald",
+    sides: Sides = "two",
+    key: Array | None = None,
+    replications: int = 2000,
+) -> "Axes":
+    """Life quantiles against stress, on the relation's own scale, out to `use_stress`.
+
+    The first of the `fractions` has a band, whose options are those of `Fit.quantile`. A unit whose
+    stress changed is drawn at its last stress, at the life that is equivalent there. Of several
+    stresses, `against` names the one to draw; the rest are brought to `use_stress`.
+    """
+    require_fit(fit)
+    model, data, (x, name) = fit.model, fit.data, last_stresses(fit, against)
+    used: Any = None
+    if use_stress is not None:
+        used = jax.device_get(reviewed_profile(model, use_stress)._levels())
+    elif name is not None:
+        raise InputError("With several stresses, use_stress must give the level of the others.")
+
+    def along(x: np.ndarray) -> Any:
+        return x if name is None else {k: x if k == name else v + 0 * x for k, v in used.items()}
+
+    use = [] if used is None else [used if name is None else used[name]]
+    ax, axis = axes(ax), StressAxis(model, name, np.append(x, use))
+    lives = [_lives(model, fit.params, h, along(x)) for h in hazard_bounds(model, fit.params, data)]
+    legend, grid = draw_rows(ax, data, axis.places(x), *map(np.asarray, lives)), axis.grid
+    bars = np.add.outer([-0.2, 0.2], np.arange(len(grid)))
+    for p, shade in zip(fractions, np.linspace(0.0, 0.65, len(fractions)), strict=True):
+        life = _lives(model, fit.params, np.full(len(grid), -np.log1p(-p)), along(grid))
+        curve = (bars, [life, life]) if axis.labels else (grid, life)
+        legend.append((ax.plot(*curve, color=str(shade), lw=1.2)[0], f"{100 * p:g}% failed"))
+    options: Any = {"method": method, "sides": sides, "key": key, "replications": replications}
+    for p in fractions[:1]:
+        found = fit.quantile(p, along(grid), level=level, throw=False, **options)
+        lower, upper = shown_bounds(found)
+        shading: Any = {"color": "black", "alpha": 0.12, "zorder": 0, "lw": 0}
+        if axis.labels:
+            band = ax.bar(axis.places(grid), upper - lower, 0.4, lower, **shading)
+            ax.use_sticky_edges = False
+        else:
+            band = ax.fill_between(grid, lower, upper, **shading)
+        legend.append((band, f"{describe(found.level, method, sides)} on {100 * p:g}%"))
+    legend += [(ax.axvline(axis.places(own), color="black", ls=":"), "use stress") for own in use]
+    ax.set_yscale("log")
+    axis.rule(ax)
+    title = model._label()
+    if name is not None and len(used) > 1:
+        title += f"\nEquivalent lives at {cell({k: v for k, v in used.items() if k != name})}"
+    return finished(ax, title, stress_name(model, name, data), time_name(data), legend)
+
+
+def shown_bounds(life: Any) -> np.ndarray:
+    """An open or very distant side stops three decades from the estimates."""
+    values = np.asarray(life.value)
+    ends = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
+    return np.clip([life.lower, life.upper], ends.min() / 1e3, ends.max() * 1e3)
+
+
+@compiled
+def _lives(model: AbstractModel, params: Values, hazards: Any, stresses: Any) -> Array:
+    return jax.vmap(lambda hazard, stress: time_at(model, params, hazard, held(stress)))(
+        hazards, stresses
+    )
+
+
+@compiled
+def _last_ageing(model: AbstractModel, data: LifeData) -> Any:
+    """A unit that ended with the power off is given its profile's first stress that is on."""
+
+    def row(profile: Any, time: Array) -> Any:
+        last = profile.at(time).stress
+        if (off := model._is_off(last)) is False:
+            return last
+        on = ~model._is_off(each := profile.each.after(0.0))
+        return select(off, take(each, jnp.argmax(on)), last)
+
+    return data._map(row, data._typical_times())
+
+
+def last_stresses(fit: Fit, against: str | None) -> tuple[np.ndarray, str | None]:
+    """Of the stress that is to be drawn, the level that each row last saw; and its name."""
+    if fit.model._takes_stress is False:
+        raise InputError("The model has no relation, so there is no stress to draw against.")
+    stresses = jax.device_get(_last_ageing(fit.model, fit.data._batched()))
+    name = chosen_stress(fit.model, stresses, against, "against")
+    return stresses if name is None else stresses[name], name
+
+
+def draw_rows(
+    ax: Any, data: LifeData, x: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> list[Any]:
+    """Failures as dots, intervals as bars, and survivors as arrows, with their numbers."""
+    legend, counts, units = [], [], np.asarray(data.count)
+    used, failed = np.asarray(data._weights()) > 0, np.asarray(data.failed)
+    between = used & failed & np.asarray(data.upper > data.time)
+    kinds = [
+        (used & failed & ~between, upper, "o", "C0", "failed"),
+        (between, upper, "v", "C0", "failed by"),
+        (used & ~failed & np.asarray(data.time > 0), lower, "^", "C1", "survived"),
+    ]
+    for rows, y, marker, colour, label in kinds:
+        if rows.any():
+            spots, index = np.unique(np.c_[x[rows], y[rows]], axis=0, return_inverse=True)
+            legend.append((ax.plot(*spots.T, marker, color=colour, ms=4, alpha=0.8)[0], label))
+            sizes = np.bincount(index.ravel(), units[rows])
+            most = np.argsort(-sizes, kind="stable")[:_MOST_COUNTS]
+            counts += [(sizes[at], spots[at], colour) for at in most if sizes[at] > 1]
+    for size, spot, colour in counts:
+        # Survivors often share their place with failures, so the two take opposite sides.
+        side, align = (-5, "right") if colour == "C0" else (5, "left")
+        text = f"\N{MULTIPLICATION SIGN}{size:.0f}"
+        note(ax, text, spot, (side, 0), color=colour, size="x-small", ha=align, va="center")
+    bounded = between & np.asarray(data.time > 0)
+    ax.vlines(x[bounded], lower[bounded], upper[bounded], color="C0", lw=1)
+    return legend

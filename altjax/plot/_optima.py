@@ -1,0 +1,136 @@
+"""Pictures of how good a plan is."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from altjax._design.certificate import Certificate
+from altjax._design.constraints import Constraints
+from altjax._design.criteria import Criterion
+from altjax._design.evaluate import assess
+from altjax._design.goal import Models, PlanningValues, Previous
+from altjax._design.optimize import optimize
+from altjax._design.search.blocks import from_cube
+from altjax._design.search.coordinates import Space
+from altjax._design.search.problem import Problem
+from altjax._design.search.template import Template
+from altjax._experiment.plan import Plan
+from altjax._runtime.compiling import compiled
+from altjax._runtime.results import flat_columns
+from altjax._runtime.status import InputError
+from altjax._runtime.sweep import sweep
+from altjax._runtime.types import Fixed, Number
+from altjax.plot._canvas import axes, colour_bar, finished
+
+if TYPE_CHECKING:
+    import optax
+    from matplotlib.axes import Axes
+
+
+def criterion(
+    model: Models,
+    params: PlanningValues,
+    template: Template,
+    criterion: Criterion,
+    *,
+    ax: "Axes | None" = None,
+    constraints: Constraints = (),
+    optimizer: "optax.GradientTransformation | None" = None,
+    fixed: Fixed = (),
+    previous: Previous = None,
+    n: Number | None = None,
+    starts: int | None = None,
+    throw: bool = True,
+) -> "Axes":
+    """A criterion over a template's one or two free variables, with the optimum marked.
+
+    The arguments are those of `optimize`.
+    """
+    given = model, params, template, criterion, constraints, optimizer
+    best = optimize(*given, fixed=fixed, previous=previous, n=n, starts=starts, throw=throw)
+    problem, goal = best._problem, best._problem.goal
+    blocks = Space(template, goal.model, goal.centre()).blocks
+    freedom = sum(block.freedom for block in blocks)
+    if freedom not in (1, 2) or goal.worst_case:
+        raise InputError(
+            f"The picture needs one or two free variables, not {freedom}, and no WorstCase. "
+            "For more, sweep aj.evaluate and draw a heat map."
+        )
+    side = np.linspace(0.002, 0.998, 201 if freedom == 1 else 61)
+    grid = np.stack(np.meshgrid(*[side] * freedom, indexing="ij"), axis=-1)
+    points = np.hstack(from_cube(blocks, grid.reshape(-1, freedom)))
+    plans, values = sweep(Partial(_value_at, problem), points)
+    columns = _independent(flat_columns(plans, (len(values),)), freedom)
+    places = [column.reshape(grid.shape[:-1]) for column in columns.values()]
+    optimum = [flat_columns(best.plan, ())[name][0] for name in columns]
+    labels = [
+        name.removeprefix("profiles[0].") if len(best.plan.profiles) == 1 else name
+        for name in columns
+    ]
+
+    values = np.asarray(values).reshape(grid.shape[:-1])
+    gaps = np.abs(values - float(best.value))
+    # A criterion runs off near a singular plan, which would flatten everything else.
+    reach = min(np.nanquantile(gaps, 0.8), 3 * abs(float(best.value)) or np.inf)
+    ax = axes(ax)
+    if freedom == 1:
+        ax.plot(places[0], np.where(gaps <= 1.5 * reach, values, np.nan))
+        optimum, labels = [*optimum, best.value], [*labels, "criterion"]
+    else:
+        # Closer contours near the optimum show a ridge for what it is.
+        worse = np.sign(np.nanmedian(values) - float(best.value))
+        levels = np.sort(float(best.value) + worse * reach * np.linspace(0, 1, 15) ** 2)
+        filled = ax.contourf(*places, np.ma.masked_invalid(values), levels=levels, extend="both")
+        colour_bar(ax, filled, "criterion")
+    (star,) = ax.plot(*optimum, "*", color="C3", ms=13, clip_on=False)
+    return finished(ax, goal.label(), labels[0], labels[1], [(star, f"optimum {best.value:.6g}")])
+
+
+@compiled
+def _value_at(problem: Problem, point: Array) -> tuple[Plan, Array]:
+    goal = problem.goal
+    plan = Space(problem.template, goal.model, goal.centre()).plan(point)[0]
+    return plan, assess(goal, plan)[0]
+
+
+def _independent(columns: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    """The first of a plan's numbers that vary, and not as functions of one another."""
+    chosen: dict[str, np.ndarray] = {}
+    for name, column in columns.items():
+        varies = np.isfinite(column).all() and np.ptp(column) > 1e-9 * np.abs(column).max()
+        if varies and len(chosen) < count:
+            ranks = [
+                np.unique(v.round(10), return_inverse=True)[1] for v in (column, *chosen.values())
+            ]
+            if not chosen or np.abs(np.corrcoef(ranks)).min() < 0.9999:
+                chosen[name] = column
+    return chosen
+
+
+def certificate(result: Certificate, *, ax: "Axes | None" = None) -> "Axes":
+    """The sensitivity over one or two stresses. An optimal plan's touches 1 at its own levels."""
+    used = [
+        p.level
+        for p, share in zip(result.plan.profiles, result.plan.allocation, strict=True)
+        if share > 0
+    ]
+    title = f"Efficiency at least {np.floor(1e4 * result.efficiency) / 100:g}%"
+    names = list(result.stress) if isinstance(result.stress, dict) else ["stress"]
+    if len(names) > 2:
+        raise InputError("A certificate can be drawn over one or two stresses.")
+    ax, grids = axes(ax), jax.tree.leaves(result.stress)
+    levels = np.array([jax.tree.leaves(level) for level in used]).T
+    if len(names) == 2:
+        colour_bar(ax, ax.contourf(*grids, result.sensitivity, levels=14), "sensitivity")
+        (dots,) = ax.plot(*levels, "o", color="C3", clip_on=False)
+        return finished(ax, title, names[0], names[1], [(dots, "the plan's levels")])
+    ax.plot(grids[0], result.sensitivity)
+    line = ax.axhline(1, color="black", lw=1, ls="--")
+    (dots,) = ax.plot(
+        levels[0], np.interp(levels[0], grids[0], result.sensitivity), "o", color="C3"
+    )
+    legend = [(dots, "the plan's levels"), (line, "never exceeded by an optimal plan")]
+    return finished(ax, title, names[0], "sensitivity", legend)
