@@ -20,12 +20,13 @@ from altjax._design.search.template import Design
 from altjax._design.sensitivity import sensitivity
 from altjax._design.uncertainty import Average, WorstCase
 from altjax._design.units import sample_size, whole_units
-from altjax._experiment.censoring import Inspections, TypeI, TypeII
+from altjax._experiment.censoring import Hybrid, Inspections, TypeI, TypeII
 from altjax._experiment.data import LifeData
 from altjax._experiment.free import Free
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Constant, PiecewiseLinear, Ramp, Repeating, Step
 from altjax._experiment.reading import read_data, read_profile
+from altjax._experiment.removals import Progressive, Withdrawals
 from altjax._inference.demonstration import demonstrated
 from altjax._inference.estimates import Estimate
 from altjax._inference.expectation import expectation
@@ -34,10 +35,14 @@ from altjax._inference.likelihood import log_likelihood
 from altjax._inference.model_checks import common_shape_test, compare_models, relation_test
 from altjax._inference.simulate import simulate
 from altjax._inference.study import simulation_study
+from altjax._models.altered_distributions import LimitedFailures, Shifted
+from altjax._models.competing import Competing
 from altjax._models.custom import CustomModel
 from altjax._models.distributions import (
+    BirnbaumSaunders,
     Distribution,
     Exponential,
+    Frechet,
     LogLogistic,
     Lognormal,
     MukherjeeIslam,
@@ -45,6 +50,7 @@ from altjax._models.distributions import (
     Weibull,
 )
 from altjax._models.exposure import CumulativeExposure, KhamisHiggins
+from altjax._models.gamma_families import Gamma, GeneralizedGamma
 from altjax._models.model import Model
 from altjax._models.relations import (
     AccelerationFactor,
@@ -57,7 +63,8 @@ from altjax._models.relations import (
     Relation,
 )
 from altjax._models.several_stresses import Categorical, Interaction
-from altjax._models.targets import Hazard, LogMeanLife, LogQuantile, Reliability
+from altjax._models.targets import Hazard, Incidence, LogMeanLife, LogQuantile, Reliability
+from altjax._numerics.incomplete_gamma import log_gamma_survival
 from altjax._runtime.precision import enable_x64
 from altjax._runtime.status import InputError, SolveError, Status
 from altjax._runtime.sweep import grid, sweep, to_frame
@@ -70,8 +77,10 @@ __all__ = [
     "AccelerationFactor",
     "Arrhenius",
     "Average",
+    "BirnbaumSaunders",
     "COptimal",
     "Categorical",
+    "Competing",
     "Constant",
     "Costs",
     "CumulativeExposure",
@@ -83,15 +92,21 @@ __all__ = [
     "Exponential",
     "Eyring",
     "Fit",
+    "Frechet",
     "Free",
+    "Gamma",
+    "GeneralizedGamma",
     "GeometricProcess",
     "Hazard",
+    "Hybrid",
+    "Incidence",
     "InputError",
     "Inspections",
     "Interaction",
     "InversePower",
     "KhamisHiggins",
     "LifeData",
+    "LimitedFailures",
     "LogLinear",
     "LogLogistic",
     "LogMeanLife",
@@ -105,6 +120,7 @@ __all__ = [
     "Optimum",
     "PiecewiseLinear",
     "Plan",
+    "Progressive",
     "Quadratic",
     "Ramp",
     "Rayleigh",
@@ -114,6 +130,7 @@ __all__ = [
     "Repeating",
     "Risks",
     "Scheme",
+    "Shifted",
     "SolveError",
     "Status",
     "Step",
@@ -121,6 +138,7 @@ __all__ = [
     "TypeII",
     "Warranty",
     "Weibull",
+    "Withdrawals",
     "WorstCase",
     "acceptance_plan",
     "certificate",
@@ -139,6 +157,7 @@ __all__ = [
     "fit",
     "grid",
     "load",
+    "log_gamma_survival",
     "log_likelihood",
     "optimize",
     "planning_values",

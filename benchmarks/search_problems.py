@@ -108,10 +108,24 @@ def _model(name: str, s: Setting) -> tuple[Any, dict[str, Any], Any]:
         slope = -slope / 370**2
         params = {"intercept": jnp.log(s.life) - slope * s.top, "slope": slope} | shape
         return aj.CustomModel(own_weibull, list(params), positive=["shape"]), params, s.use
+    if name == "causes":
+        second = s._replace(life=s.life * (0.5 + 2 * s.fraction), energy=s.energy / 1.5, shape=1.5)
+        parts = {"a": _model("weibull", s), "b": _model("lognormal", second)}
+        params = {f"{k}.{own}": v for k, part in parts.items() for own, v in part[1].items()}
+        return aj.Competing({k: part[0] for k, part in parts.items()}), params, s.use
+    if name == "varying":
+        line = {"shape.intercept": jnp.log(s.shape), "shape.slope": (s.fraction - 0.5) / s.top}
+        model = aj.Model(aj.Weibull(), heat, varying={"shape": aj.LogLinear()})
+        return model, thermal | {"activation_energy": s.energy} | line, s.use
     names = ["shape", "power"]
     life, own = {
         "lognormal": (aj.Lognormal(), {"sigma": 1.2 / s.shape}),
         "loglogistic": (aj.LogLogistic(), shape),
+        "gamma": (aj.Gamma(), shape),
+        "Frechet": (aj.Frechet(), shape),
+        "fatigue": (aj.BirnbaumSaunders(), {"shape": 1 / s.shape}),
+        "limited": (aj.LimitedFailures(aj.Weibull()), shape | {"share": 0.55 + s.fraction / 2.5}),
+        "shifted": (aj.Shifted(aj.Weibull()), {"shape": 3 + s.shape, "threshold": s.fraction}),
         "own": (aj.Distribution(_exponentiated, names, names), shape | {"power": 3 * s.fraction}),
     }.get(name, (aj.Weibull(), shape))
     rule = {"exposure": aj.KhamisHiggins()} if name == "hazard" else {}
@@ -270,6 +284,16 @@ def tied_steps(s: Setting, free: Any) -> Problem:
     return posed(s, free.tied(build, low=(s.low, s.top), length=(s.end / 100, s.end / 2)))
 
 
+def withdrawn(s: Setting, free: Any) -> Problem:
+    scheme = aj.Withdrawals(marks := _looks(s, 3)[:2], s.fraction / 2, end=s.end)
+    return posed(s, aj.Plan(_step(s, free, 3, 1, [*marks, s.end]), censoring=scheme))
+
+
+def free_withdrawal(s: Setting, free: Any) -> Problem:
+    scheme = aj.Withdrawals([free.number(s.end / 100, s.end / 2)], free.number(0.2, 0.5), s.end)
+    return posed(s, aj.Plan(_step(s, free, 2, 0, [s.end]), censoring=scheme))
+
+
 def _free_looks(s: Setting, free: Any) -> Any:
     return free.looks(3, s.end / 100, s.end)
 
@@ -331,4 +355,25 @@ KINDS: dict[str, Callable[[Setting, Any], Problem]] = {
     "robust: worst, inspected": lambda s, f: posed(
         s, steps(s, f, 2, 1, _looks(s, 6)), robust=aj.WorstCase
     ),
+    "events: causes, steps": lambda s, f: posed(s, steps(s, f, 3, 1), "causes"),
+    "events: causes, levels, D": lambda s, f: posed(
+        s, constants(s, f, 2, aj.TypeI(s.end)), "causes", "D"
+    ),
+    "events: progressive": lambda s, f: posed(
+        s, open_steps(s, f, 2, 1, aj.Progressive([5, 0, 0, 3, 0, 0, 0, 4]))
+    ),
+    "events: withdrawals": withdrawn,
+    "events: a free withdrawal": free_withdrawal,
+    "events: hybrid": lambda s, f: posed(
+        s, aj.Plan(_step(s, f, 2, 1, [s.end]), censoring=aj.Hybrid(s.end, s.fraction))
+    ),
+    "events: the later stop": lambda s, f: posed(
+        s, constants(s, f, 2, aj.Hybrid(s.end, s.fraction / 4, "last"))
+    ),
+    "events: gamma": lambda s, f: posed(s, steps(s, f, 2, 1), "gamma"),
+    "events: Frechet": lambda s, f: posed(s, steps(s, f, 3), "Frechet"),
+    "events: fatigue": lambda s, f: posed(s, constants(s, f, 2, aj.TypeI(s.end)), "fatigue"),
+    "events: limited": lambda s, f: posed(s, steps(s, f, 2, 1), "limited"),
+    "events: shifted": lambda s, f: posed(s, steps(s, f, 2, 1), "shifted"),
+    "events: varying shape": lambda s, f: posed(s, steps(s, f, 3, 1), "varying"),
 }

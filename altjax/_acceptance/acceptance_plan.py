@@ -10,6 +10,7 @@ from altjax._design.criteria import COptimal
 from altjax._design.goal import make_goal
 from altjax._design.optimize import make_problem
 from altjax._design.search.template import Template
+from altjax._experiment.plan import require_any_size
 from altjax._experiment.profiles import Use, as_profile
 from altjax._experiment.segments import AbstractProfile
 from altjax._models.base import AbstractModel, require_model, reviewed_profile
@@ -59,6 +60,7 @@ def acceptance_plan(
     lots = Lots(model, model._parameters.read(params), use_stress, risks, costs)
     goal = make_goal(model, lots.params, COptimal(Statistic(np.float64(0), use_stress)))
     scheme = designed(lots, make_problem(goal, template, constraints), joint)
+    require_any_size(scheme.plan, "acceptance_plan")
     if throw and has_failed(scheme._status):
         fail(scheme._status, scheme.message)
     return scheme

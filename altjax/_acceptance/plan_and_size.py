@@ -103,7 +103,9 @@ def _constant(lots: Lots) -> tuple[Array, Array]:
 def _least_variance(lots: Lots, problem: Problem) -> tuple[Solution, Array]:
     template = problem.template
     if isinstance(template, Plan):
-        timed = all(scheme._end() is not None for scheme in template._schemes())
+        timed = all(
+            own._end() is not None and not own._stops_at_hazard for own in template._schemes()
+        )
         if not frees(template) or (timed and not frees(template.censoring)):
             found = search(problem, LeastLoss())
             return found, jnp.exp(found.objective)

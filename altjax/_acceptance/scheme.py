@@ -179,7 +179,8 @@ class Scheme(Solved):
         for position, row in enumerate(rows):
             group = row.get("group", 0)
             own = {"units": self.units[group], "wait_for": self.failures[group]}
-            timed = self.plan._schemes()[group]._end() is not None
+            scheme = self.plan._schemes()[group]
+            timed = not scheme._stops_at_hazard and (scheme._end() is not None or scheme._mixture())
             rows[position] = {"group": group, **own, **row} | ({"wait_for": None} if timed else {})
         notes = [
             f"Test {self.n} units. Accept if mu - {self.k:.4f} sigma of log life "
@@ -243,7 +244,7 @@ def _figures(
         accepted = _acceptance_probability(lots, lots.risks.acceptable, k, n, variance, simulated)
         parts = lots.cost_parts(plan, n, accepted)
     awaited = jnp.stack([scheme._awaited(own) for scheme, own in zip(schemes, units, strict=True)])
-    timed = np.array([scheme._end() is not None for scheme in schemes])
+    timed = np.array([own._end() is not None or own._marks() is not None for own in schemes])
     expected = jnp.where(timed, units * failing_by_group(lots.model, lots.params, plan), awaited)
     figures = {
         **{"k": k, "variance": variance, "n": jnp.sum(units), "units": units, "failures": awaited},

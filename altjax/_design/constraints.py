@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._design.failures_and_durations import durations, failing_by_group, failing_by_step
-from altjax._experiment.censoring import Complete
 from altjax._experiment.plan import Plan
 from altjax._experiment.segments import Stress
 from altjax._models.base import AbstractModel
@@ -98,7 +97,7 @@ class MaxDuration(AbstractConstraint):
         yield (self.time > 0) & finite(self.time), "MaxDuration needs a positive, finite time."
 
     def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array:
-        if any(isinstance(scheme, Complete) for scheme in plan._schemes()):
+        if any(scheme._is_endless() for scheme in plan._schemes()):
             raise InputError("MaxDuration has no meaning without censoring: the test has no end.")
         return jnp.log(self.time / durations(model, params, plan))
 

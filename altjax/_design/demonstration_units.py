@@ -56,8 +56,14 @@ def demonstration_units(
         raise InputError("demonstration_units gives a whole number, so it needs concrete values.")
     verify([level_check(level), (target.time > 0, "time must be positive.")])
     verify([((reliability > 0) & (reliability < 1), "reliability must lie between 0 and 1.")])
-    if any(scheme._end() is None for scheme in plan._schemes()):
-        raise InputError("A demonstration needs an end time: give the plan TypeI or Inspections.")
+    if any(
+        scheme._end() is None or scheme._stops_at_hazard or scheme._mixture()
+        for scheme in plan._schemes()
+    ):
+        raise InputError(
+            "A demonstration needs all its units to run to an end time: give the "
+            "plan TypeI or Inspections."
+        )
     failing, valid = _failing(model, values, plan, target, -np.log(reliability), unknown=unknown)
     if not valid:
         params = model._parameters.neutral() | values

@@ -1,5 +1,6 @@
 """How a plan is expected to run: who fails in which step, and how long it takes."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
 from altjax._models.quantiles import time_at
 from altjax._models.segment_hazards import failing_between, segment_hazards
+from altjax._models.stops import mixed, stop_of
 from altjax._numerics.special import shifted
 from altjax._runtime.compiling import compiled
 from altjax._runtime.pytree import map_alike, take
@@ -25,9 +27,13 @@ def failing_by_step(model: AbstractModel, params: Values, plan: Plan) -> list[Ar
     """For each group, the share of its units that fails in each segment of its profile."""
 
     def shares(profile: Segments, scheme: AbstractCensoring) -> Array:
-        return failing_between(segment_hazards(model, params, profile, scheme._stop()))
+        if (removals := scheme._removals()) is not None:
+            failed = removals.failed_by(segment_hazards(model, params, profile, (NEVER, HORIZON)))
+            return failed - shifted(failed)
+        stop = stop_of(model, params, profile, scheme)
+        return failing_between(segment_hazards(model, params, profile, stop))
 
-    return [shares(profile._segments(), scheme) for profile, scheme in plan._groups()]
+    return [mixed(partial(shares, own._segments()), scheme) for own, scheme in plan._groups()]
 
 
 def failing_by_group(model: AbstractModel, params: Values, plan: Plan) -> Array:
@@ -44,10 +50,16 @@ def durations(model: AbstractModel, params: Values, plan: Plan, n: Any = np.inf)
 
     def duration(group: tuple[Segments, AbstractCensoring, Array]) -> Array:
         profile, scheme, share = group
-        if (end := scheme._end()) is not None:
+        end, limit = scheme._stop()
+        if scheme._end() is not None and not scheme._stops_at_hazard:
             return end
+        if (mixture := scheme._mixture()) is not None:
+            share *= mixture[0][-1]
         last = np.euler_gamma + jnp.log(jnp.maximum(share * jnp.minimum(n, 1e300), 1.0) + 0.5)
-        return time_at(model, params, jnp.minimum(scheme._stop()[1], last), profile)
+        time = time_at(model, params, jnp.minimum(limit, last), profile)
+        if (marks := scheme._marks()) is not None:
+            return jnp.maximum(time, marks[-1])
+        return time if scheme._end() is None else jnp.minimum(time, end)
 
     groups = zip(plan._groups(), plan.allocation, strict=True)
     return map_alike(duration, [(p._segments(), scheme, share) for (p, scheme), share in groups])
@@ -63,7 +75,7 @@ def _outline(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str,
     groups = []
     failing, lengths = failing_by_step(model, params, plan), durations(model, params, plan)
     for (whole, scheme), shares, length in zip(plan._groups(), failing, lengths, strict=True):
-        profile, (end, limit) = whole._segments(), scheme._stop()
+        end, limit = stop_of(model, params, profile := whole._segments(), scheme)
         stop = jnp.where(limit < HORIZON, length, end)
         hazards = segment_hazards(model, params, profile, (end, HORIZON))
         if profile.periods is not None:  # A duty cycle counts as one step.
@@ -95,7 +107,9 @@ def describe_cycle(model: AbstractModel, profile: Repeating) -> str:
 def used_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str, Any]]:
     """A record of each segment in which units spend time, for tables and plots."""
     steps = all_steps(model, params, plan)
-    return [step for step in steps if step["share"] > 0 and step["end"] > step["start"]]
+    # Under removals a test of few units may well reach a step that lies beyond its mean end.
+    used = [step for step in steps if step["end"] > step["start"] or step["failing"] > 1e-4]
+    return [step for step in used if step["share"] > 0]
 
 
 def all_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str, Any]]:

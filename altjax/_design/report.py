@@ -12,6 +12,7 @@ from altjax._design.cautions import is_singular, left_empty, unfittable
 from altjax._design.criteria import Variance, variance_criterion
 from altjax._design.evaluate import assessed
 from altjax._design.failures_and_durations import all_steps, used_steps
+from altjax._design.finite_tests import Group
 from altjax._design.goal import Goal, Previous, make_goal
 from altjax._design.optimum import Optimum, origin
 from altjax._design.search.problem import Problem
@@ -21,9 +22,7 @@ from altjax._inference.intervals import level_check
 from altjax._inference.simulate import sized
 from altjax._inference.study import simulation_study
 from altjax._models.base import AbstractModel
-from altjax._models.parameters import Values
 from altjax._models.plan_checks import review_plan
-from altjax._numerics.quadrature import tanh_sinh
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import pytree, static
 from altjax._runtime.results import Table, Tabular, cell
@@ -94,17 +93,16 @@ def report(
     of_life = variance_criterion(target)._of_log_life()
     precision = float(np.exp(min(ndtri((1 + level) / 2) * stderr, 700))) if of_life else np.nan
 
-    schemes, rows = plan._schemes(), []
+    rows = []
+    groups = {g: Group(model, params, *plan._groups()[g], units[g]) for g in np.flatnonzero(units)}
     for step in used_steps(model, params, plan):
         own = int(units[step["group"]])
         rows.append(
             {"group": step["group"], "units": own}
             | {name: step[name] for name in ("level", "start", "end")}
-            | failures_between(step["hazards"], own, int(schemes[step["group"]]._awaited(own)))
+            | groups[step["group"]].failures(step["hazards"])
         )
-    length = max(
-        _expected_duration(model, params, plan, g, units[g]) for g in np.flatnonzero(units)
-    )
+    length = max(group.duration() for group in groups.values())
     steps = all_steps(model, params, plan)
     # A search stops just short of a singular plan, but knows where it was heading.
     heading = best is not None and best._singular and goal.fixed == best._problem.goal.fixed
@@ -130,38 +128,6 @@ def _units(goal: Goal, plan: Plan, best: Optimum | None, n: Any) -> tuple[Array,
             return best.units(n), []
     unmet = [f"no allocation of {n} whole units meets the optimum's constraints. Test more units."]
     return best_units(Problem(goal, plan, ()), plan, n, keep_shares=True), unmet * bool(best)
-
-
-def failures_between(hazards: np.ndarray, units: int, awaited: int) -> dict[str, float]:
-    """Exactly, from the binomial counts of failures by a step's start and by its end."""
-    from scipy.special import bdtrc
-
-    counts = np.arange(awaited)
-    more_before, more_after = (bdtrc(counts, units, -np.expm1(-hazard)) for hazard in hazards)
-    exactly_before = -np.diff(more_before, prepend=1.0)
-    none_inside = np.exp((hazards[0] - hazards[1]) * (units - counts))
-    return {
-        "expected_failures": float(np.sum(more_after - more_before)),
-        "chance_of_none": float(more_before[-1] + exactly_before @ none_inside),
-    }
-
-
-def _expected_duration(
-    model: AbstractModel, params: Values, plan: Plan, group: Any, units: int
-) -> float:
-    """The mean of the last awaited failure's time, cut off at the group's end."""
-    from scipy.special import betainc, betaincinv
-
-    profile, scheme = plan._groups()[group]
-    awaited, end = int(scheme._awaited(units)), scheme._end()
-    if scheme._inspections() is not None:
-        return float(end)
-    order = awaited, units - awaited + 1
-    failed = 1.0 if end is None else -np.expm1(float(model.log_survival(params, end, profile)))
-    early, (nodes, weights) = betainc(*order, failed), tanh_sinh(60)
-    fractions = np.clip(betaincinv(*order, early * nodes), 1e-300, 1 - 1e-16)
-    times = np.asarray(model.quantile(params, fractions, profile))
-    return float(early * weights @ times + (0.0 if end is None else (1 - early) * float(end)))
 
 
 def _doubts(rows: list[dict[str, Any]]) -> list[str]:

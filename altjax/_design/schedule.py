@@ -1,6 +1,6 @@
 """From an optimum to a technician's sheet."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,27 +10,21 @@ from jax import Array
 
 from altjax._design.cautions import is_singular, unfittable
 from altjax._design.evaluate import assess
-from altjax._design.failures_and_durations import all_steps, describe_cycle, duration
+from altjax._design.failures_and_durations import all_steps, duration
 from altjax._design.optimum import Optimum
-from altjax._design.report import failures_between
 from altjax._design.search.aims import Shortest
 from altjax._design.search.lattice import best_setting, dials
 from altjax._design.search.problem import Problem
 from altjax._design.search.solver import best_of_each_draw
+from altjax._design.sheet_rows import group_rows
 from altjax._design.units import exchange
-from altjax._experiment.plan import Plan
-from altjax._experiment.profiles import Repeating
-from altjax._models.base import AbstractModel
-from altjax._models.parameters import Values
+from altjax._experiment.plan import Plan, size_checks
 from altjax._runtime.compiling import compiled
-from altjax._runtime.labels import text_of
 from altjax._runtime.precision import scalar, whole_number
 from altjax._runtime.pytree import pytree, replace, static
-from altjax._runtime.results import Table, Tabular, cell
+from altjax._runtime.results import Table, Tabular
 from altjax._runtime.status import InputError, NoAnswerError, finite, is_traced, verify
 from altjax._runtime.types import Number
-
-_COLUMNS = "time", "group", "units", "action", "expected_failures"
 
 
 @pytree
@@ -103,10 +97,13 @@ def schedule(
             "target within the constraints. Use finer steps, or more units."
         )
     plan, units, _ = jax.device_get(settled(found))
+    verify(size_checks(plan._schemes(), units))
     efficiency = float(_efficiency(problem, plan, optimum.plan, best))
     model, params = goal.model, jax.device_get(goal.centre())
     rows = [
-        row for group in np.flatnonzero(units) for row in _events(model, params, plan, units, group)
+        row
+        for group in np.flatnonzero(units)
+        for row in group_rows(model, params, plan, units, group)
     ]
     total = sum(row["expected_failures"] or 0.0 for row in rows)
     notes = [
@@ -153,65 +150,3 @@ def _efficiency(problem: Problem, plan: Plan, optimal: Plan, best: Any) -> Array
     if best is None:
         return goal.efficiency(own, other)
     return goal.efficiency(own, best) / goal.efficiency(other, best)
-
-
-def _events(
-    model: AbstractModel, params: Values, plan: Plan, units: np.ndarray, group: Any
-) -> Iterator[dict[str, Any]]:
-    """One group's rows. Under inspections, failures are counted only at those."""
-    (profile, scheme), size = plan._groups()[group], int(units[group])
-    steps = [
-        s for s in all_steps(model, params, plan) if s["group"] == group and s["end"] > s["start"]
-    ]
-    looks, end, awaited = scheme._inspections(), steps[-1]["end"], int(scheme._awaited(size))
-    actions: dict[float, list[str]] = {
-        time: ["read out"] for time in (() if looks is None else looks.tolist()) if time
-    }
-    settings = {step["start"]: step["first"] for step in steps}
-    for earlier, step in zip([None, *steps], steps, strict=False):
-        verb = (
-            "start" if earlier is None else "hold" if earlier["last"] == step["first"] else "change"
-        )
-        words = [verb] * (verb != "hold" or step["last"] == step["first"])
-        if isinstance(profile, Repeating):
-            words.append(f"cycle {describe_cycle(model, profile)}")
-        elif step["last"] != step["first"]:
-            rate = jax.tree.map(
-                float, profile._at(np.nextafter(step["start"], np.inf) + 1e-300).segment.rate
-            )
-            words.append(f"ramp at {cell(rate)} per unit of time")
-        actions.setdefault(step["start"], []).extend(words)
-    waits = scheme._end() is None
-    actions.setdefault(end, []).append(f"stop at failure {awaited}" if waits else "stop")
-    times = np.array(sorted(actions))
-    hazards = -np.asarray(model.log_survival(params, np.minimum(times, 1e300), profile))
-    hazards[-1], counted = 700.0 if waits else hazards[-1], 0.0
-    for time, hazard in zip(times.tolist(), np.minimum(hazards, 700.0), strict=True):
-        level = (
-            settings[time]
-            if time in settings
-            else jax.tree.map(float, profile.stress(min(time, 1e90)))
-        )
-        named = (
-            level
-            if isinstance(level, dict)
-            else {"level": level}
-            if model._takes_stress is not False
-            else {}
-        )
-        failures = None
-        if looks is None or time in looks or not time:
-            failures = failures_between(np.array([counted, hazard]), size, awaited)[
-                "expected_failures"
-            ]
-            counted = hazard
-        yield {
-            **{
-                "time": time,
-                "group": int(group),
-                "units": size,
-                "action": ", ".join(actions[time]),
-            },
-            **{f"stress {k}" if k in _COLUMNS else k: text_of(v) or v for k, v in named.items()},
-            "expected_failures": failures,
-        }

@@ -14,7 +14,7 @@ from altjax._design.evaluate import assessed
 from altjax._design.goal import Models, PlanningValues, make_goal
 from altjax._design.search.problem import Problem
 from altjax._design.search.solver import best_of_each_draw
-from altjax._experiment.plan import Plan, rounded_units
+from altjax._experiment.plan import Plan, require_any_size, rounded_units
 from altjax._inference.intervals import level_check
 from altjax._models.failure_nodes import ACCURATE
 from altjax._numerics.special import normal_quantile
@@ -74,6 +74,7 @@ def sample_size(
     stderr = scalar(stderr, "stderr")
     verify([(stderr > 0, "stderr must be positive.")])
     variance = assessed(make_goal(model, params, variance_criterion(target), fixed), plan)[0]
+    require_any_size(plan, "sample_size")
     n = jnp.where(stderr > 0, jnp.ceil(variance / stderr**2), jnp.nan)
     return n if is_traced(n) else int(n)
 

@@ -23,9 +23,9 @@ from altjax._io.roles import Roles
 from altjax._io.sheet import Sheet, frame_columns, frame_sheet
 from altjax._io.status_codes import failure_flags
 from altjax._runtime import limits
-from altjax._runtime.labels import decoded
+from altjax._runtime.labels import cause_codes, cause_labels, decoded
 from altjax._runtime.options import with_hints
-from altjax._runtime.precision import floats
+from altjax._runtime.precision import floats, namespace
 from altjax._runtime.pytree import assign, pytree, replace
 from altjax._runtime.results import Table
 from altjax._runtime.status import Check, InputError, finite, first_problem, is_traced, verify
@@ -57,6 +57,7 @@ SYNONYMS = {
     **dict.fromkeys(("temp", "temperature", "covariates", "level"), "stress"),
     **{"sep": "delimiter", "sheet_name": "sheet", "skiprows": "skip", "duration": "time"},
     **{"x": "time", "left": "lower", "right": "upper", "sample_size": "units"},
+    **{"mode": "cause", "tl": "entry", "truncation": "entry"},
 }
 """Other libraries' words for the readers' options."""
 
@@ -79,6 +80,8 @@ class LifeData(AbstractData):
         weight: A real, differentiable weight on each row's log-likelihood.
         censoring: The test's scheme, or a list by `group`. Only the bootstrap uses it, and infers
             it from the rows if it is left out.
+        cause: Each failure's cause, as a label; blank or "unknown" if it is masked.
+        entry: The age at which watching began, for a unit that would not be here had it failed.
     """
 
     time: Any
@@ -89,6 +92,8 @@ class LifeData(AbstractData):
     weight: Any
     censoring: Any
     _upper: Any
+    _cause: Any = None
+    entry: Any = None
 
     # Beside the pytree, so that data from different files stack, and share compiled code.
     _provenance: ClassVar[Provenance] = Provenance()
@@ -104,8 +109,10 @@ class LifeData(AbstractData):
         *,
         weight: Numbers | None = None,
         censoring: Censoring = None,
+        cause: Labels | Numbers | None = None,
+        entry: Numbers | None = None,
     ) -> None:
-        self._fill(time, failed, None, stress, count, group, weight, censoring)
+        self._fill(time, failed, None, stress, count, group, weight, censoring, cause, entry)
         verify(self._checks())
 
     @classmethod
@@ -119,12 +126,15 @@ class LifeData(AbstractData):
         *,
         weight: Numbers | None = None,
         censoring: Censoring = None,
+        cause: Labels | Numbers | None = None,
+        entry: Numbers | None = None,
     ) -> "LifeData":
         """Data in which each failure is known to lie in (`lower`, `upper`].
 
         Lower 0 is left-censored, upper inf is right-censored, and equal bounds are exact.
         """
-        data = cls._unchecked(lower, None, upper, stress, count, group, weight, censoring)
+        given = stress, count, group, weight, censoring, cause, entry
+        data = cls._unchecked(lower, None, upper, *given)
         verify(data._checks())
         return data
 
@@ -187,6 +197,8 @@ class LifeData(AbstractData):
         count: str | int | None = None,
         group: str | None = None,
         weight: str | float | None = None,
+        cause: str | None = None,
+        entry: str | None = None,
         censoring: Censoring = None,
         decimal: Literal[".", ","] | None = None,
     ) -> "LifeData":
@@ -195,7 +207,7 @@ class LifeData(AbstractData):
         A frame from `to_frame` needs no names, and gives the same data again.
         """
         given = time, lower, upper, start, end, failed, censored, failures, units
-        roles, sheet = Roles(*given, count, stress, group, weight), frame_sheet(frame)
+        roles, sheet = Roles(*given, count, stress, group, weight, cause, entry), frame_sheet(frame)
         roles, labels, scheme = recalled(frame, sheet, roles)
         censoring = scheme if censoring is None else censoring
         options = Options(codes, cumulative, time_unit, decimal)
@@ -242,6 +254,8 @@ class LifeData(AbstractData):
         group: Any = None,
         weight: Any = None,
         censoring: Any = None,
+        cause: Any = None,
+        entry: Any = None,
     ) -> None:
         limits.enforce(_length(time), limits.ROWS, "rows", "Merge equal rows with count=.")
         time = floats(time, "time")
@@ -251,9 +265,12 @@ class LifeData(AbstractData):
         def column(values: Any, name: str) -> Any:
             return _as_long_as(time, floats(values, name), name)
 
+        entry = None if entry is None else column(entry, "entry")
         if upper is not None:
             upper = column(upper, "upper")
             failed = upper < np.inf
+            if entry is not None:  # A failure by the first look came after the entry.
+                time = namespace((time, entry)).where(time == 0, entry, time)
         elif is_traced(failed):
             # A traced code cannot raise, so an unknown one spoils its row's time.
             codes = column(failed, "failed")
@@ -279,6 +296,8 @@ class LifeData(AbstractData):
             time=time,
             failed=_as_long_as(time, failed, "failed"),
             _upper=upper,
+            _cause=None if cause is None else column(cause_codes(cause), "cause"),
+            entry=entry,
             stress=stress,
             count=column(1.0 if count is None else count, "count"),
             group=None if group is None else _indices(column(group, "group")),
@@ -299,6 +318,11 @@ class LifeData(AbstractData):
         where: Any = jnp.where if is_traced(self) else np.where
         return where(self.failed, self.time, np.inf)
 
+    @property
+    def cause(self) -> np.ndarray | None:
+        """Each row's cause as text, which is empty for a survivor. It needs concrete data."""
+        return None if self._cause is None else cause_labels(self._cause, self.failed)
+
     def _checks(self, row: Callable[[int], str] = _row) -> Iterator[Check]:
         def rule(ok: Any, name: str, values: Any, demand: str) -> Check:
             return ok, lambda i: f"{name} is {values[i]:g} in {row(i)}: it must be {demand}."
@@ -312,6 +336,8 @@ class LifeData(AbstractData):
             yield rule(
                 (upper >= time) & (upper > 0), "upper", upper, "lower or more; inf if it survived"
             )
+        if (entry := self.entry) is not None:
+            yield rule((entry >= 0) & (entry <= time), "entry", entry, "from 0 to the row's time")
         yield rule((count >= 0) & finite(count), "count", count, "a whole number, 0 or more")
         if not is_traced(count):
             yield rule(count == count.round(), "count", count, "a whole number (or use weight=)")
@@ -355,7 +381,8 @@ class LifeData(AbstractData):
 
     def _stress_titles(self) -> dict[str, str]:
         """The column of each stress in a table. None may pass for a column of another role."""
-        taken = "time", "failed", "lower", "upper", "count", "group", "weight"
+        taken: tuple[str, ...] = "time", "failed", "lower", "upper", "count", "group", "weight"
+        taken += ("cause",) * (self._cause is not None) + ("entry",) * (self.entry is not None)
         names = {} if self._profiles() else _named(self.stress)
         return {name: f"stress {name}" if name in taken else name for name in names}
 
@@ -371,8 +398,8 @@ class LifeData(AbstractData):
         if self.group is not None:
             labels = self._provenance.groups
             columns["group"] = self.group if labels is None else np.array(labels)[self.group]
-        if self.weight is not None:
-            columns["weight"] = self.weight
+        others = {"weight": self.weight, "cause": self.cause, "entry": self.entry}
+        columns |= {name: own for name, own in others.items() if own is not None}
         notes = [
             f"Group {self._group_label(group)}: {profile}"
             if self.group is not None
@@ -394,7 +421,8 @@ class LifeData(AbstractData):
             stress = (
                 titles if isinstance(self.stress, Mapping) else titles.get("stress", self.stress)
             )
-            note(frame, stress, groups, self.censoring)
+            roles = [own for own in ("cause", "entry") if getattr(self, own) is not None]
+            note(frame, stress, groups, self.censoring, roles)
         return frame
 
 

@@ -16,10 +16,10 @@ PARTS = AbstractProfile, AbstractCensoring
 """What data hold besides numbers."""
 
 
-def note(frame: Any, stress: Any, groups: Any, censoring: Any) -> None:
+def note(frame: Any, stress: Any, groups: Any, censoring: Any, roles: list[str]) -> None:
     """In JSON's own types, so that pandas can still copy the frame and write it."""
     known = {"stress": stress, "groups": groups, "censoring": censoring}
-    known |= {"times": _fingerprint(frame), "weighted": "weight" in frame}
+    known |= {"times": _fingerprint(frame), "weighted": "weight" in frame, "roles": tuple(roles)}
     frame.attrs["altjax"] = records.Writer(records.kinds_of(*PARTS))(known, "attrs")
 
 
@@ -28,7 +28,7 @@ def recalled(frame: Any, sheet: Sheet, roles: Roles) -> tuple[Roles, Any, Any]:
     if not (stored := getattr(frame, "attrs", {}).get("altjax")):
         return roles, None, None
     known = records.Reader(records.kinds_of(*PARTS), {})(stored, True)
-    columns = ["count"] + ["weight"] * known["weighted"]
+    columns = ["count"] + ["weight"] * known["weighted"] + list(known.get("roles", ()))
     found = {role: role for role in columns if sheet.holding(role)}
     names = Roles(time=0, stress=known["stress"]).names()
     if all(map(sheet.holding, names)) and (names or not sheet.holding("stress")):

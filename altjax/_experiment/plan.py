@@ -47,14 +47,20 @@ class Plan:
         groups = len(profiles)
         if isinstance(allocation, AbstractCensoring):
             raise InputError("Pass the censoring by name: Plan(profiles, censoring=...).")
+        censoring = as_censoring(censoring, groups)
+        sizes = list(set_sizes(per_group(censoring, groups)).values())
         shares: Any = np.full(groups, 1 / groups) if allocation is None else allocation
+        if allocation is None and len(sizes) == groups > 1:
+            shares = [own / sum(sizes) for own in sizes]
+        if sizes and frees(shares):
+            raise InputError(
+                "Progressive removals set a group's size, so its share cannot be Free."
+            )
         shares = numbers(shares, "allocation", bare=True)
         if not is_bare(shares) and len(shares) != groups:
             raise InputError(f"allocation has {len(shares)} shares for {groups} groups.")
         require_same_stresses(profiles)
-        assign(
-            self, profiles=profiles, allocation=shares, censoring=as_censoring(censoring, groups)
-        )
+        assign(self, profiles=profiles, allocation=shares, censoring=censoring)
         verify(self._checks())
 
     def _schemes(self) -> Sequence[AbstractCensoring]:
@@ -76,6 +82,13 @@ class Plan:
                 (low.sum() <= 1 + 1e-8) & (high.sum() >= 1 - 1e-8),
                 lambda _: f"The shares of an allocation must sum to 1, not {low.sum():.9g}.",
             )
+        if len(sizes := set_sizes(self._schemes())) > 1:
+            each = [self.allocation[group] / size for group, size in sizes.items()]
+            for own in each[1:]:
+                yield (
+                    abs(own - each[0]) <= 1e-8 * each[0],
+                    "Progressive removals set each group's size: leave the allocation out.",
+                )
         for profile, scheme in self._groups():
             yield from profile._checks()
             yield from scheme._checks()
@@ -84,6 +97,31 @@ class Plan:
                     profile._last_needed() <= span(end)[1] * (1 + 1e-12),
                     "A change time lies past the end of the test: move it, or end later.",
                 )
+
+
+def set_sizes(schemes: Sequence[AbstractCensoring]) -> dict[int, Any]:
+    """By group, the number of units that its censoring demands, if any."""
+    each = (scheme._removals() for scheme in schemes)
+    return {group: own.size for group, own in enumerate(each) if own is not None}
+
+
+def size_checks(schemes: Sequence[AbstractCensoring], units: Any) -> Iterator[Check]:
+    for group, size in set_sizes(schemes).items():
+        yield (
+            units[group] == size,
+            lambda _, group=group, size=size: (  # type: ignore[misc]
+                f"Group {group} has {units[group]:g} units, but its removals are for {size:g}: as "
+                "many as there are failures and removals."
+            ),
+        )
+
+
+def require_any_size(plan: Plan, asker: str) -> None:
+    if set_sizes(plan._schemes()):
+        raise InputError(
+            f"{asker} chooses the number of units, but Progressive removals set it. Compare "
+            "schemes of several sizes, or use Withdrawals."
+        )
 
 
 def require_same_stresses(profiles: Sequence[AbstractProfile]) -> None:

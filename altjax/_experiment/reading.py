@@ -38,6 +38,8 @@ def read_data(
     count: Name | float | None = None,
     group: Name | None = None,
     weight: Name | float | None = None,
+    cause: Name | None = None,
+    entry: Name | None = None,
     censoring: Censoring = None,
     header: int | bool | None = None,
     skip: int | Iterable[int] | None = None,
@@ -74,6 +76,8 @@ def read_data(
         count: The column of the number of units in each row, or one number for all.
         group: The column of group labels.
         weight: The column of weights.
+        cause: The column of causes of failure. Without another status column, it is that too.
+        entry: The column of the ages at which watching began.
         censoring: As for `LifeData`.
         header: The header's row number, from 1. If False, an integer names a column, from 0.
         skip: The numbers of rows to leave out.
@@ -84,7 +88,7 @@ def read_data(
     """
     require_x64()
     given = time, lower, upper, start, end, failed, censored, failures, units
-    roles = Roles(*given, count, stress, group, weight)
+    roles = Roles(*given, count, stress, group, weight, cause, entry)
     sought, options = (
         Sought(roles.names(), header, skip),
         Options(codes, cumulative, time_unit, decimal),

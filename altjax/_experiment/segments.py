@@ -17,7 +17,7 @@ from altjax._numerics.quadrature import END_CORRECTION, gauss, tanh_sinh
 from altjax._numerics.special import running_sum, shifted
 from altjax._runtime.branches import masked
 from altjax._runtime.precision import namespace
-from altjax._runtime.pytree import pytree, replace, select, static
+from altjax._runtime.pytree import pytree, replace, select, static, take
 from altjax._runtime.sharding import while_loop
 from altjax._runtime.status import Check
 from altjax._runtime.types import Number, Numbers
@@ -188,6 +188,23 @@ class Segments(AbstractProfile):
         levels, rates = jax.tree.map(lambda own: jnp.tile(own, cycles), (self.levels, self.rates))
         return Segments(starts, levels, rates, rule=self.rule)
 
+    def split(self, times: Array) -> "Segments":
+        """The same profile, with more segments. A duty cycle stays as it is."""
+        if self.periods is not None:
+            return self
+
+        def begun(time: Array) -> Segment:
+            own = self.at(time).segment
+            return Segment(
+                time, own.after(jnp.where(time < NEVER, time - own.start, 0.0)), own.rate
+            )
+
+        both = jax.tree.map(jnp.append, self.each, jax.vmap(begun)(times))
+        # A new segment at the very start of an old one is the end of the one before.
+        order = jnp.argsort(jnp.roll(both.start, len(times)))
+        starts, levels, rates = take(both, (order - len(times)) % len(order))
+        return Segments(starts, levels, rates, rule=self.rule)
+
     def whole(self, amounts: Array) -> Array:
         """The sum of an amount over the profile that is meant."""
         if self.spans is None:
@@ -354,7 +371,7 @@ class Moment:
 
             amounts = in_cycle(self._cycles if ageing else 0.0)
             if ageing:
-                cycles, weights = _sum_rule(self._cycles)
+                cycles, weights = sum_rule(self._cycles)
                 past = jnp.sum(weights * jax.vmap(lambda k: profile.whole(in_cycle(k)))(cycles))
             else:
                 past = self._cycles * profile.whole(amounts)
@@ -366,7 +383,7 @@ class Moment:
         return profile.pick(profile.before(amounts), self.index)
 
 
-def _sum_rule(count: Array) -> tuple[Array, Array]:
+def sum_rule(count: Array) -> tuple[Array, Array]:
     """Places and weights for the sum of a smooth function over 0, 1, ..., count - 1."""
     first, rule, ends = np.arange(_FIRST_CYCLES), gauss(40), END_CORRECTION
     low, high = _FIRST_CYCLES - 0.5, jnp.maximum(count, _FIRST_CYCLES) - 0.5

@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 
 from altjax._experiment.censoring import Complete, Cuts, Inspections, TypeI, TypeII, per_group
 from altjax._experiment.data import LifeData
-from altjax._experiment.rows import batched
+from altjax._experiment.plan import size_checks
+from altjax._experiment.removals import Progressive
 from altjax._inference.intervals import replicated
 from altjax._inference.maximise import Maximum, refitted
 from altjax._inference.quantities import AbstractQuantity
@@ -21,7 +22,7 @@ from altjax._runtime import limits
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import whole_number
 from altjax._runtime.pytree import replace
-from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced
+from altjax._runtime.status import InputError, Status, fail, has_failed, is_traced, verify
 from altjax._runtime.sweep import sweep
 from altjax._runtime.user_functions import first_axes
 
@@ -58,8 +59,9 @@ def repeats(
     group = np.zeros(len(units), int) if units.group is None else units.group
     keys = jax.random.split(key, count + 1)
     cuts = repeated_censoring(keys[0], units)
+    verify(size_checks([scheme for scheme, _ in cuts], [np.sum(own) for _, own in cuts]))
     known = {name: fit.params[name] for name in fixed}
-    bound = model, fit._replace(trail=None), known, batched(units.stress), group, cuts, quantities
+    bound = model, fit._replace(trail=None), known, units._batched(), group, cuts, quantities
     each = max(map(len, jax.tree.leaves(quantities)), default=1)
     repeat = Partial(lambda *given: _replication(*given, count=each, method=method), *bound)
     values, pivots, status = sweep(repeat, keys[1:])
@@ -97,7 +99,7 @@ def _replication(
     model: AbstractModel,
     fit: Maximum,
     fixed: Values,
-    stress: Any,
+    units: LifeData,
     group: Array,
     cuts: Cuts,
     quantities: AbstractQuantity,
@@ -106,7 +108,7 @@ def _replication(
     count: int,
     method: str,
 ) -> tuple[Array, Array, Array]:
-    data = model._observation.sample(key, model, fit.params, stress, group, cuts)
+    data = model._observation.repeat(key, model, fit.params, units, group, cuts)
     data = data._batched()
     refit = refitted(model, data, fit.params, fixed)
 
@@ -120,6 +122,7 @@ def repeated_censoring(key: Array, units: LifeData) -> Cuts:
     """The test's schemes, as given, or as each group's rows show them.
 
     Survivors that leave at a group's last failure mean Type II, and at one later time Type I.
+    If they leave only at failures, that means progressive removals.
     Intervals mean inspections at their ends.
     """
     everyone = np.ones(len(units), bool)
@@ -145,11 +148,25 @@ def repeated_censoring(key: Array, units: LifeData) -> Cuts:
             cuts.append((Inspections(looks[(looks > 0) & np.isfinite(looks)]), member))
         elif own_failed.any() and own_leaving.tolist() == [own_time[own_failed].max()]:
             cuts.append((TypeII(own_failed.mean()), member))
+        elif units.entry is None and (removals := _removals(own_time, own_failed)) is not None:
+            cuts.append((Progressive(removals), member))
         elif len(own_leaving):
             ends[member] = _censoring_times(random, own_time, own_failed)
         elif len(leaving) == 1 and leaving[0] >= own_time.max():
             ends[member] = leaving[0]
     return [(replace(TypeI(1.0), time=ends), everyone), *cuts]
+
+
+def _removals(time: np.ndarray, failed: np.ndarray) -> np.ndarray | None:
+    """At each failure, if that is when all survivors left."""
+    failures, leaving = np.sort(time[failed]), time[~failed]
+    if not len(leaving) or not np.isin(leaving, failures).all():
+        return None
+    if len(time) > limits.PROGRESSIVE_UNITS:
+        return None
+    return np.bincount(
+        np.searchsorted(failures, leaving, side="right") - 1, minlength=len(failures)
+    )
 
 
 def _groups(units: LifeData) -> np.ndarray:

@@ -56,9 +56,13 @@ class Options(NamedTuple):
 
 
 def question(
-    model: AbstractModel, name: str, make: Callable[..., AbstractQuantity], **arguments: Any
+    model: AbstractModel,
+    name: str,
+    make: Callable[..., AbstractQuantity],
+    cause: str | None = None,
+    **arguments: Any,
 ) -> Question:
-    """`make(**arguments)` for every element of the broadcast arguments. Profiles are shared."""
+    """`make(cause, **arguments)` for every element of them, broadcast. Profiles are shared."""
     if arguments.get("stress", 0) is None:
         model._review(None)
     arguments = {name: value for name, value in arguments.items() if value is not None}
@@ -76,15 +80,17 @@ def question(
         raise InputError(f"The shapes of {' and '.join(arrays)} do not broadcast.") from None
     asked = jax.tree.map(lambda leaf: leaf + np.zeros(shape), arrays)
     if not shape:
-        quantity = make(**arrays, **profiles)
+        quantity = make(cause, **arrays, **profiles)
         return Question(name, jax.tree.map(lambda leaf: leaf[None], quantity), shape, asked)
     flat = jax.tree.map(lambda leaf: leaf.ravel(), asked)
-    return Question(name, _each_row(flat, profiles, make=make), shape, asked)
+    return Question(name, _each_row(flat, profiles, make=make, cause=cause), shape, asked)
 
 
 @compiled
-def _each_row(rows: Any, shared: Any, *, make: Callable[..., AbstractQuantity]) -> AbstractQuantity:
-    return jax.vmap(lambda row: make(**row, **shared))(rows)
+def _each_row(
+    rows: Any, shared: Any, *, make: Callable[..., AbstractQuantity], cause: str | None
+) -> AbstractQuantity:
+    return jax.vmap(lambda row: make(cause, **row, **shared))(rows)
 
 
 def answer(

@@ -173,9 +173,9 @@ def _bound(
         return bracketed_newton(chance, jnp.log(shape), -50.0, 50.0, 1e-15).x
 
     def hazard(params: Values) -> Array:
-        return jnp.sum(
-            jnp.where(weights > 0, weights * row_hazards(model, params, data, data.time), 0)
-        )
+        each = row_hazards(model, params, data, data.time)
+        each -= 0.0 if data.entry is None else row_hazards(model, params, data, data.entry)
+        return jnp.sum(jnp.where(weights > 0, weights * each, 0))
 
     wanted = jnp.exp(differentiable_root(chance, search, jnp.float64(0.0)))
     valid = holds([level_check(level), *data._checks()])

@@ -7,14 +7,15 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.rows import AbstractData
-from altjax._inference.maximise import Maximum, params_at
+from altjax._inference.maximise import Maximum
+from altjax._inference.starting_frame import params_at
 from altjax._models.base import AbstractModel
 from altjax._models.capabilities import Can
 from altjax._models.law import has_reliable_start
 from altjax._models.observation import Fault
 from altjax._models.parameters import Values
 from altjax._runtime.compiling import compiled
-from altjax._runtime.results import listed
+from altjax._runtime.results import cell, listed
 from altjax._runtime.status import Status, first_problem, is_traced
 
 
@@ -28,6 +29,9 @@ def explain(model: AbstractModel, data: AbstractData, found: Maximum, fixed: Seq
         params = parameters.neutral() | trail.given
         problem = problem or first_problem(observation.data_checks(model, params, data))
         return problem or "The data are impossible at the fixed values."
+    if status == Status.NOT_REGULAR and np.isfinite(trail.points[1]).all():
+        ended = parameters.from_working(np.asarray(trail.points[1]), parameters.free(fixed))
+        return f"{status.message} The search ended at {cell(ended)}."
     if status in (Status.NOT_REGULAR, Status.INVALID_MODEL):
         return status.message
 
@@ -97,9 +101,11 @@ def _general(model: AbstractModel, fault: Fault) -> str:
         )
     if not fault.running:
         return fault.status.message + own
-    positive = model._parameters.positive
+    parameters = model._parameters
+    falls = dict.fromkeys(parameters.positive + parameters.shares, "shrinks to 0")
+    rises = dict.fromkeys(parameters.shares, "nears 1")
     courses = [
-        f"{name} {'grows' if sign > 0 else 'shrinks to 0' if name in positive else 'falls'}"
+        f"{name} {rises.get(name, 'grows') if sign > 0 else falls.get(name, 'falls')}"
         for name, sign in fault.running.items()
     ]
     return (

@@ -63,7 +63,8 @@ def expectation(
     Its `value` has an unbiased first derivative in the parameters, in the plan, and in whatever the
     function closes over. Group sizes are rounded at random, so that their means are exactly
     `n * allocation`. A Type II test waits for a whole number of failures, so the derivative in its
-    fraction is the slope between the whole numbers on either side.
+    fraction is the slope between the whole numbers on either side. So is that in a withdrawn
+    share.
 
     Args:
         key: A JAX random key.
@@ -93,12 +94,12 @@ def expectation(
         )
     unflatten: list[Any] = []
 
-    def one_test(index: Array, units: Array, fractions: Array) -> tuple[Array, Array]:
-        data, log_chance = _test(key, index, model, values, unshared, units, fractions, size=size)
+    def one_test(index: Array, units: Array, fractions: Array) -> tuple[Array, ...]:
+        data, *rest = _test(key, index, model, values, unshared, units, fractions, size=size)
         found = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), function(data))
         flat, restore = ravel_pytree(found)
         unflatten.append(restore)
-        return jnp.where(valid & jnp.all(jnp.isfinite(data.time)), flat, jnp.nan), log_chance
+        return jnp.where(valid & jnp.all(jnp.isfinite(data.time)), flat, jnp.nan), *rest
 
     unshared, (edges, fractions) = replace(plan, allocation=None), _dials(plan, size)
     kinds = ((), jnp.int64), ((len(plan.profiles),), jnp.int64), (fractions.shape, jnp.float64)
@@ -111,7 +112,7 @@ def expectation(
         return program.run([*given.values()], *which)
 
     with jax.numpy_dtype_promotion("standard"):
-        tests = Tests(run, size, count, _counted(plan))
+        tests = Tests(run, size, count, len(_counted(plan)))
         mean, stderr, failed = mean_over(tests, [numbers[i] for i in traced], edges, fractions, key)
     if not is_traced(failed) and failed == count:
         raise NoAnswerError(
@@ -131,9 +132,11 @@ def _counted(plan: Plan) -> list[int]:
 
 
 def _dials(plan: Plan, size: int) -> tuple[Array, Array]:
-    """Where each group gives way to the next, in units not yet whole; and the fractions."""
-    edges = _edges(plan.allocation, size)
-    return edges, jnp.array([plan._schemes()[g]._counted() for g in _counted(plan)], jnp.float64)
+    """Where each group gives way to the next, in units not yet whole; the fractions and shares."""
+    schemes = plan._schemes()
+    fractions = [schemes[group]._counted() for group in _counted(plan)]
+    fractions += [share for scheme in schemes for share in scheme._shares()]
+    return _edges(plan.allocation, size), jnp.array(fractions, jnp.float64)
 
 
 @compiled
@@ -152,12 +155,18 @@ def _test(
     fractions: Array,
     *,
     size: int,
-) -> tuple[Any, Array]:
-    schemes = list(plan._schemes())
-    for group, fraction in zip(_counted(plan), fractions, strict=True):
-        schemes[group] = schemes[group]._counting(fraction)
+) -> tuple[Any, Array, Array]:
+    """The data, their log chance, and the units of which each fraction or share was taken."""
+    schemes, settings = list(plan._schemes()), iter(fractions)
+    for group in _counted(plan):
+        schemes[group] = schemes[group]._counting(next(settings))
+    schemes = [own._rounding(jnp.array([next(settings) for _ in own._shares()])) for own in schemes]
     layout = assigned(replace(plan, censoring=tuple(schemes)), units, np.arange(size), True)
     data, log_chance = model._observation.scored_sample(
         jax.random.fold_in(key, 2 * index), model, params, *layout, plan.profiles
     )
-    return replace(data, censoring=plan.censoring), log_chance
+    among = [units[group] for group in _counted(plan)]
+    for scheme, member in layout[2]:
+        for time in scheme._marks() if len(scheme._shares()) else ():
+            among.append(jnp.sum(member & (data.time >= time) & ~(data.upper <= time)))
+    return replace(data, censoring=plan.censoring), log_chance, jnp.array(among, float)

@@ -86,7 +86,7 @@ class Fit(LifeQuestions, Outcome):
 
     A `stress` may be a level, an array of levels, a dict of either, or a profile; a model without
     a relation needs none. With `age=` a question is of a unit that has lasted so long, and its
-    times count from then.
+    times count from then. With `cause=` it is of one of `Competing` causes, as if it acted alone.
     """
 
     model: AbstractModel
@@ -176,7 +176,7 @@ class Fit(LifeQuestions, Outcome):
         quantity.targets[0]._review(self.model)
         name = "Estimate" if is_traced(quantity) else quantity.targets[0]._label(self.model)
         options = Options(level, method, sides, key, replications, throw)
-        return self._answer(question(self.model, name, lambda: quantity), options)
+        return self._answer(question(self.model, name, lambda _: quantity), options)
 
     def draws(self, key: Array, count: int) -> dict[str, Array]:
         """Parameters from the fit's large-sample uncertainty, for `Average` or `WorstCase`."""
@@ -200,10 +200,13 @@ class Fit(LifeQuestions, Outcome):
         if has_failed(self._status):
             fail(self._status, f"The fit failed. {self.message}")
 
-    def _ask(self, name: str, make: Any, options: Options, **arguments: Any) -> Estimate:
-        name = f"{name}: {self.model._label()}"
+    def _ask(
+        self, name: str, make: Any, options: Options, cause: Any, **arguments: Any
+    ) -> Estimate:
+        cause = None if cause is None else str(cause)
+        name = f"{name}: {self.model._alone(cause)._label()}"
         arguments["stress"] = self._stated(arguments["stress"])
-        return self._answer(question(self.model, name, make, **arguments), options)
+        return self._answer(question(self.model, name, make, cause, **arguments), options)
 
     def _stated(self, stress: Any) -> Any:
         """Data at one stress tell nothing of another, unless the model does."""
@@ -230,20 +233,14 @@ class Fit(LifeQuestions, Outcome):
         """Other peaks that are nearly as high, and further off than Wald bounds would suggest."""
         found, parameters = self._maximum, self.model._parameters
         names = parameters.free(self._fixed)
-        logs = np.isin(names, parameters.positive)
-        centre = np.array(
-            [
-                np.log(found.params[k]) if k in parameters.positive else found.params[k]
-                for k in names
-            ]
-        )
+        centre = np.asarray(parameters.to_working(found.params, names))
         for rival, gap in zip(found.rivals[: KEPT - 1], found.rival_gaps, strict=False):
             if (
                 gap < _NEARLY_AS_HIGH
                 and np.linalg.norm(np.linalg.solve(found.root, rival - centre)) > 1.5
             ):
-                values = np.where(logs, np.exp(np.minimum(logs * rival, 700)), rival)
-                where = cell(dict(zip(names, values, strict=True)))
+                with np.errstate(over="ignore"):
+                    where = cell(parameters.from_working(rival, names))
                 yield (
                     f"A distant rival, at {where}, is nearly as high: its log-likelihood is only "
                     f'{gap:.3g} lower. Wald bounds ignore it; method="likelihood" spans both.'
@@ -254,14 +251,11 @@ class Fit(LifeQuestions, Outcome):
 
     def _table(self) -> Table:
         # Wald bounds by hand: printing a fit should not wait for a compiler.
-        rows = []
+        rows, parameters = [], self.model._parameters
         for name, value in self.params.items():
-            reach = 1.959963984540054 * self.stderr[name] * np.array([-1, 1])
-            ends = (
-                value * np.exp(reach / value)
-                if name in self.model._parameters.positive
-                else value + reach
-            )
+            spread = self.stderr[name] and self.stderr[name] / parameters.slope(name, value)
+            reach = 1.959963984540054 * spread * np.array([-1, 1])
+            ends = parameters.natural(name, parameters.working(name, value) + reach)
             rows.append(
                 {"parameter": name, "value": value, "stderr": self.stderr[name]}
                 | {"lower": ends[0], "upper": ends[1]}

@@ -10,8 +10,9 @@ from jax import Array
 
 from altjax._experiment.rows import AbstractData
 from altjax._inference.likelihood import total_along
-from altjax._inference.maximise import Maximum, params_at
+from altjax._inference.maximise import Maximum
 from altjax._inference.quantities import AbstractQuantity
+from altjax._inference.starting_frame import params_at
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
 from altjax._numerics.level_sets import Function, profile_at, profile_bound

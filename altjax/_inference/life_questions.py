@@ -9,15 +9,17 @@ from altjax._experiment.profiles import Uses
 from altjax._inference.broadcast_bounds import Options
 from altjax._inference.estimates import Estimate
 from altjax._inference.intervals import Method, Sides
-from altjax._inference.quantities import Life, Rate, Surviving
-from altjax._models.targets import Hazard, LogMeanLife, LogQuantile, Reliability
+from altjax._inference.quantities import Claimed, Life, Rate, Surviving
+from altjax._models.targets import Hazard, Incidence, LogMeanLife, LogQuantile, Reliability
 from altjax._runtime.types import Number, Numbers
 
 
 class LifeQuestions(abc.ABC):
     @abc.abstractmethod
-    def _ask(self, name: str, make: Any, options: Options, **arguments: Any) -> Estimate:
-        """Bounds on the quantity `make(**arguments)`, for each element of the arguments."""
+    def _ask(
+        self, name: str, make: Any, options: Options, cause: Any, **arguments: Any
+    ) -> Estimate:
+        """Bounds on the quantity `make(cause, **arguments)`, for each element of the arguments."""
 
     def quantile(
         self,
@@ -25,6 +27,7 @@ class LifeQuestions(abc.ABC):
         stress: Uses | None = None,
         *,
         age: Numbers | None = None,
+        cause: str | None = None,
         level: Number = 0.95,
         method: Method = "wald",
         sides: Sides = "two",
@@ -34,13 +37,14 @@ class LifeQuestions(abc.ABC):
     ) -> Estimate:
         """The time by which the fraction `p` fails: B10 life is `p=0.1`."""
         options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Life quantile", _quantile, options, p=p, stress=stress, age=age)
+        return self._ask("Life quantile", _quantile, options, cause, p=p, stress=stress, age=age)
 
     def mean_life(
         self,
         stress: Uses | None = None,
         *,
         age: Numbers | None = None,
+        cause: str | None = None,
         level: Number = 0.95,
         method: Method = "wald",
         sides: Sides = "two",
@@ -50,7 +54,7 @@ class LifeQuestions(abc.ABC):
     ) -> Estimate:
         """The mean time to failure; with `age`, the mean remaining life."""
         options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Mean life", _mean_life, options, stress=stress, age=age)
+        return self._ask("Mean life", _mean_life, options, cause, stress=stress, age=age)
 
     def reliability(
         self,
@@ -58,6 +62,7 @@ class LifeQuestions(abc.ABC):
         stress: Uses | None = None,
         *,
         age: Numbers | None = None,
+        cause: str | None = None,
         level: Number = 0.95,
         method: Method = "wald",
         sides: Sides = "two",
@@ -67,7 +72,9 @@ class LifeQuestions(abc.ABC):
     ) -> Estimate:
         """The fraction that outlives `time`."""
         options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Reliability", _reliability, options, time=time, stress=stress, age=age)
+        return self._ask(
+            "Reliability", _reliability, options, cause, time=time, stress=stress, age=age
+        )
 
     def unreliability(
         self,
@@ -75,6 +82,7 @@ class LifeQuestions(abc.ABC):
         stress: Uses | None = None,
         *,
         age: Numbers | None = None,
+        cause: str | None = None,
         level: Number = 0.95,
         method: Method = "wald",
         sides: Sides = "two",
@@ -85,7 +93,7 @@ class LifeQuestions(abc.ABC):
         """The fraction that has failed by `time`, with all its digits however small it is."""
         options = Options(level, method, sides, key, replications, throw)
         return self._ask(
-            "Fraction failed", _unreliability, options, time=time, stress=stress, age=age
+            "Fraction failed", _unreliability, options, cause, time=time, stress=stress, age=age
         )
 
     def hazard(
@@ -93,6 +101,7 @@ class LifeQuestions(abc.ABC):
         time: Numbers,
         stress: Uses | None = None,
         *,
+        cause: str | None = None,
         level: Number = 0.95,
         method: Method = "wald",
         sides: Sides = "two",
@@ -102,13 +111,14 @@ class LifeQuestions(abc.ABC):
     ) -> Estimate:
         """The failure rate at `time` of the units still working. Per hour, 1e-9 is one FIT."""
         options = Options(level, method, sides, key, replications, throw)
-        return self._ask("Hazard", _hazard, options, time=time, stress=stress)
+        return self._ask("Hazard", _hazard, options, cause, time=time, stress=stress)
 
     def acceleration_factor(
         self,
         stress: Uses,
         use_stress: Uses,
         *,
+        cause: str | None = None,
         level: Number = 0.95,
         method: Method = "wald",
         sides: Sides = "two",
@@ -119,29 +129,55 @@ class LifeQuestions(abc.ABC):
         """The median life at `use_stress` over that at `stress`."""
         options = Options(level, method, sides, key, replications, throw)
         return self._ask(
-            "Acceleration factor", _acceleration, options, stress=stress, use_stress=use_stress
+            "Acceleration factor",
+            _acceleration,
+            options,
+            cause,
+            stress=stress,
+            use_stress=use_stress,
         )
 
-
-def _quantile(p: Any, stress: Any = None, age: Any = None) -> Life:
-    return Life((LogQuantile(p, stress, age=age),))
-
-
-def _mean_life(stress: Any = None, age: Any = None) -> Life:
-    return Life((LogMeanLife(stress, age=age),))
-
-
-def _reliability(time: Any, stress: Any = None, age: Any = None) -> Surviving:
-    return Surviving(Reliability(time, stress, age=age))
-
-
-def _unreliability(time: Any, stress: Any = None, age: Any = None) -> Surviving:
-    return Surviving(Reliability(time, stress, age=age), failed=True)
-
-
-def _hazard(time: Any, stress: Any = None) -> Rate:
-    return Rate(Hazard(time, stress))
+    def incidence(
+        self,
+        time: Numbers,
+        stress: Uses | None = None,
+        cause: str | None = None,
+        *,
+        level: Number = 0.95,
+        method: Method = "wald",
+        sides: Sides = "two",
+        key: Array | None = None,
+        replications: int = 2000,
+        throw: bool = True,
+    ) -> Estimate:
+        """The share of all units that `cause` claims by `time`, which may be inf."""
+        options = Options(level, method, sides, key, replications, throw)
+        return self._ask("Incidence", _incidence, options, cause, time=time, stress=stress)
 
 
-def _acceleration(stress: Any, use_stress: Any) -> Life:
-    return Life((LogQuantile(0.5, use_stress), LogQuantile(0.5, stress)))
+def _quantile(cause: Any, p: Any, stress: Any = None, age: Any = None) -> Life:
+    return Life((LogQuantile(p, stress, age=age, cause=cause),))
+
+
+def _mean_life(cause: Any, stress: Any = None, age: Any = None) -> Life:
+    return Life((LogMeanLife(stress, age=age, cause=cause),))
+
+
+def _reliability(cause: Any, time: Any, stress: Any = None, age: Any = None) -> Surviving:
+    return Surviving(Reliability(time, stress, age=age, cause=cause))
+
+
+def _unreliability(cause: Any, time: Any, stress: Any = None, age: Any = None) -> Surviving:
+    return Surviving(Reliability(time, stress, age=age, cause=cause), failed=True)
+
+
+def _hazard(cause: Any, time: Any, stress: Any = None) -> Rate:
+    return Rate(Hazard(time, stress, cause=cause))
+
+
+def _acceleration(cause: Any, stress: Any, use_stress: Any) -> Life:
+    return Life(tuple(LogQuantile(0.5, own, cause=cause) for own in (use_stress, stress)))
+
+
+def _incidence(cause: Any, time: Any, stress: Any = None) -> Claimed:
+    return Claimed(Incidence(time, stress, cause))

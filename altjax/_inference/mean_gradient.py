@@ -30,12 +30,19 @@ _WIDTH = 16
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tests:
-    """`run(inputs, index, units, fractions)` gives a test's flat value and its log chance."""
+    """`run(inputs, index, units, fractions)` gives a test's flat value and its log chance.
+
+    The first `counted` fractions are awaited. The rest are withdrawn shares, in whose place it
+    takes their rounding. It also gives the units of which each was taken.
+    """
 
     run: Callable[..., list[Array]]
     size: int
     count: int
-    counted: list[int]
+    counted: int
+
+    def settings(self, fractions: Array) -> Array:
+        return jnp.where(np.arange(len(fractions)) < self.counted, fractions, -1.0)
 
     def units(self, edges: Array) -> Array:
         whole = jnp.clip(jnp.floor(edges), 0, self.size).astype(int)
@@ -47,6 +54,7 @@ class Tests:
         edges: Array,
         fractions: Array,
         sizes: Array,
+        members: Array,
         index: Array,
         dial: Any,
     ) -> dict[str, Any]:
@@ -57,12 +65,14 @@ class Tests:
         below = jnp.minimum(jnp.floor(edge + 1e-9), self.size - 1)
         # The other edges are where they are at the chance at which this one moves.
         others = edges + jnp.maximum(below + 1 - edge, 2e-7) - 1e-7
-        members = sizes[np.array(self.counted, int)]
+        withdrawn = np.arange(len(fractions)) >= self.counted
         awaited = jnp.clip(jnp.floor(fractions * members + 1e-9), 1, members - 1)
 
         def test(more: Array) -> tuple[Array, Array]:
             moved = self.units(jnp.where(at_edge, below + more, others))
-            longer = jnp.where(at_fraction & (members > 1), (awaited + more) / members, fractions)
+            longer = jnp.where(members > 1, (awaited + more) / members, fractions)
+            longer = jnp.where(withdrawn, more, longer)
+            longer = jnp.where(at_fraction, longer, self.settings(fractions))
             value = self.run(inputs, index, jnp.where(jnp.any(at_edge), moved, sizes), longer)[0]
             return _if_defined(value, (1.0, value))
 
@@ -89,13 +99,13 @@ class Tests:
             chance = jax.random.uniform(jax.random.fold_in(key, 2 * index + 1), (), jnp.float64)
             sizes = self.units(edges + chance)
 
-            def test(moved: list[Any]) -> tuple[list[Array], Array]:
+            def test(moved: list[Any]) -> tuple[list[Array], list[Array]]:
                 given = dict(enumerate(inputs)) | dict(zip(moving, moved, strict=True))
-                found = self.run([*given.values()], index, sizes, fractions)
-                return found, found[0]
+                found = self.run([*given.values()], index, sizes, self.settings(fractions))
+                return found[:2], found
 
             point = [inputs[i] for i in moving]
-            slopes, value = (
+            slopes, (value, _, members) = (
                 jax.jacrev(test, has_aux=True)(point) if moving else ([[], []], test([])[1])
             )
             products = [jnp.tensordot(value, score, 0) for score in slopes[1]]
@@ -109,7 +119,7 @@ class Tests:
             if not dials:
                 return found
             dial = dials[0] + index % len(dials)
-            return found | self.one_more(inputs, edges, fractions, sizes, index, dial)
+            return found | self.one_more(inputs, edges, fractions, sizes, members, index, dial)
 
         def lane(first: Array) -> dict[str, Any]:
             def add(state: tuple[Array, Any]) -> tuple[Array, Any]:

@@ -82,7 +82,7 @@ class RatioTest(Tabular):
 
 def common_shape_test(result: Fit) -> RatioTest:
     """Test that all constant stress levels share one shape, each with a scale of its own."""
-    model = _assembled(result)
+    model = _with_one_shape(result)
     shapes = model.distribution.parameter_names
     if not shapes:
         raise InputError(f"{model.distribution} has no shape to test: fit a Weibull life.")
@@ -97,7 +97,7 @@ def common_shape_test(result: Fit) -> RatioTest:
 
 def relation_test(result: Fit) -> RatioTest:
     """Test the relation against a free scale at each level, for constant or step stress."""
-    model = _assembled(result)
+    model = _with_one_shape(result)
     title = f"The relation's fit: {model._label()}"
     fixed = {name: result.params[name] for name in result._fixed}
     shapes = {name: result.params[name] for name in model.distribution.parameter_names}
@@ -128,6 +128,14 @@ def _assembled(result: Fit) -> Model:
             "CustomModel, write the wider model too and use compare_models."
         )
     return result.model
+
+
+def _with_one_shape(result: Fit) -> Model:
+    if (model := _assembled(result)).varying:
+        raise InputError(
+            "This test is of a model with one shape. Compare it with this one by compare_models."
+        )
+    return model
 
 
 def _require_spare_levels(levels: int, estimated: int) -> None:

@@ -13,7 +13,14 @@ from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
 from altjax._models.quantiles import recognised
 from altjax._models.standard_scales import EXTREME_VALUE, RECOGNISED
-from altjax._models.targets import AbstractTarget, Hazard, LogQuantile, Reliability, as_target
+from altjax._models.targets import (
+    AbstractTarget,
+    Hazard,
+    Incidence,
+    LogQuantile,
+    Reliability,
+    as_target,
+)
 from altjax._numerics.special import log1mexp
 from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.status import InputError, gated
@@ -55,7 +62,7 @@ class AbstractQuantity(abc.ABC):
 
 @pytree
 class Parameter(AbstractQuantity):
-    """The parameter at a position; on the log scale if it is positive."""
+    """The parameter at a position; on the scale on which solvers see it."""
 
     position: Any
 
@@ -63,10 +70,9 @@ class Parameter(AbstractQuantity):
         return model._parameters.to_working(params, model.parameter_names)[self.position]
 
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:
-        positive = jnp.array(np.isin(model.parameter_names, model._parameters.positive))[
-            self.position
-        ]
-        return jnp.where(positive, jnp.exp(jnp.where(positive, unbounded, 0.0)), unbounded)
+        names = model.parameter_names
+        each = jnp.where(np.arange(len(names)) == self.position, unbounded, 0.0)
+        return jnp.stack([*model._parameters.from_working(each, names).values()])[self.position]
 
 
 @pytree
@@ -176,6 +182,7 @@ class Surviving(AbstractQuantity):
         return jnp.where(gains | jnp.isnan(later), gained, jnp.where(age > 0, -_NOTHING, later))
 
     def settled(self, model: AbstractModel, params: Values, profiled: bool) -> "Surviving":
+        model = model._alone(self.target.cause)
         if model._shortcuts.standard is not None or profiled:
             return replace(self, profiled=profiled)
         frozen = jax.lax.stop_gradient((model, params, held(self._moment().stress)))
@@ -183,11 +190,12 @@ class Surviving(AbstractQuantity):
 
     def _on_scale(self, model: AbstractModel, method: str, x: Array) -> Array:
         if self.family is None:
-            return getattr(model._shortcuts.standard or EXTREME_VALUE, method)(x)
+            own = model._alone(self.target.cause)._shortcuts.standard
+            return getattr(own or EXTREME_VALUE, method)(x)
         return jax.lax.switch(self.family, [getattr(scale, method) for scale in RECOGNISED], x)
 
     def unbounded(self, model: AbstractModel, params: Values) -> Array:
-        model, params = gated(self.target.time > 0, (model, params))
+        model, params = gated(self.target.time > 0, (model._alone(self.target.cause), params))
         position = model._shortcuts.position(params, self._moment())
         if position is None or self.target.age is not None:
             log_hazard = self._log_hazard(model, params)
@@ -214,6 +222,28 @@ class Surviving(AbstractQuantity):
         return (self.target,)
 
 
+@pytree
+class Claimed(AbstractQuantity):
+    """An incidence, on the logit scale."""
+
+    target: Incidence
+
+    @property
+    def is_certain(self) -> Array:
+        return jnp.asarray(self.target.time) == 0
+
+    def unbounded(self, model: AbstractModel, params: Values) -> Array:
+        own, rest = self.target._logs(model, params)
+        return jnp.where(self.target.time > 0, own - rest, -jnp.inf)
+
+    def natural(self, model: AbstractModel, unbounded: Array) -> Array:
+        return jax.nn.sigmoid(unbounded)
+
+    @property
+    def targets(self) -> tuple[AbstractTarget, ...]:
+        return (self.target,)
+
+
 def as_quantity(target: Any, scale: Scale | None = None) -> AbstractQuantity:
     if scale not in (None, *_TOPS):
         raise InputError(f'scale must be "log" or "logit", not {scale!r}.')
@@ -221,4 +251,6 @@ def as_quantity(target: Any, scale: Scale | None = None) -> AbstractQuantity:
         return Surviving(target)
     if isinstance(target, Hazard) and scale is None:
         return Rate(target)
+    if isinstance(target, Incidence) and scale is None:
+        return Claimed(target)
     return Plain(as_target(target), scale)

@@ -34,8 +34,19 @@ def hazard_bounds(
     return lower, np.where(data.failed, upper, np.inf)
 
 
-def residuals(model: AbstractModel, params: Values, data: LifeData) -> Table:
+def watched_hazards(
+    model: AbstractModel, params: Values, data: LifeData
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same from each row's entry on. They bound a unit exponential variable."""
     lower, upper = hazard_bounds(model, params, data)
+    if data.entry is None:
+        return lower, upper
+    early = np.asarray(row_hazards(model, params, data._batched(), data.entry))
+    return np.maximum(lower - early, 0.0), np.maximum(upper - early, 0.0)
+
+
+def residuals(model: AbstractModel, params: Values, data: LifeData) -> Table:
+    lower, upper = watched_hazards(model, params, data)
     columns = dict(data._table().columns)
     sides = {"": lower} if data._upper is None else {"_lower": lower, "_upper": upper}
     for suffix, hazards in sides.items():

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from altjax._experiment.censoring import Cuts
 from altjax._experiment.data import LifeData
-from altjax._experiment.plan import Plan, rounded_units
+from altjax._experiment.plan import Plan, rounded_units, set_sizes, size_checks
 from altjax._experiment.profiles import Constant
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
@@ -40,7 +40,7 @@ def simulate(key: Array, model: AbstractModel, params: Params, plan: Plan, n: Un
         verify(plan_checks(model, params, plan))
         raise InputError("Some units never fail under this plan: give it a TypeI end.")
     jumps = any(p._may_jump and len(p._segments()) > 1 for p in plan.profiles)
-    timed = any(scheme._end() is not None for scheme in plan._schemes())
+    timed = any(own._end() is not None or own._marks() is not None for own in plan._schemes())
     watched = (data.time, model, params, plan) if jumps or timed else plan.allocation
     if not is_traced(watched) or not (jumps or timed or len(plan.profiles) > 1):
         return data
@@ -78,6 +78,8 @@ def sized(plan: Plan, n: Any) -> tuple[Plan, int]:
         plan, n = replace(plan, allocation=units / max(units.sum(), 1)), units.sum()
     size = whole_number(n, "n")
     limits.enforce(size, limits.ROWS, "units", "Simulate several smaller tests.")
+    if set_sizes(plan._schemes()) and not is_traced(plan.allocation):
+        verify(size_checks(plan._schemes(), np.round(size * plan.allocation, 6)))
     return plan, size
 
 

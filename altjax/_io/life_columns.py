@@ -14,7 +14,16 @@ from altjax._io.numerals import Numerals
 from altjax._io.readouts import readout_intervals
 from altjax._io.roles import TIMES, Levels, Place, Roles, placed
 from altjax._io.sheet import Sheet
-from altjax._io.status_codes import EXACT, FAILED, INTERVAL, LEFT, MEANINGS, SURVIVED, Codes
+from altjax._io.status_codes import (
+    EXACT,
+    FAILED,
+    INTERVAL,
+    LEFT,
+    MEANINGS,
+    SURVIVED,
+    Codes,
+    mode_code,
+)
 from altjax._io.times import Times, read_times
 from altjax._io.unused import is_numbering, review_unused
 from altjax._runtime.labels import code_of
@@ -80,7 +89,7 @@ def _long(sheet: Sheet, roles: Roles) -> tuple[Sheet, Roles, np.ndarray]:
     role = "time" if isinstance(roles.time, Levels) else "failures"
     if not isinstance(wide := getattr(roles, role), Levels):
         return sheet, roles, np.arange(len(sheet))
-    if role == "time" and roles.positions("failed", "censored", "count", "failures"):
+    if role == "time" and roles.positions("failed", "censored", "count", "failures", "entry"):
         raise InputError(
             "With a column for each stress level, no other column can give a status or a count. "
             'Write a survivor\'s time as "150+".'
@@ -112,15 +121,15 @@ def _long(sheet: Sheet, roles: Roles) -> tuple[Sheet, Roles, np.ndarray]:
 class _Reader:
     def __init__(self, sheet: Sheet, roles: Roles, options: Options, named: Roles) -> None:
         self._sheet, self._roles, self._options, self._named = sheet, roles, options, named
-        numeric = roles.positions(*TIMES, "count", "weight", "stress", "failures", "units")
+        numeric = roles.positions(*TIMES, "count", "weight", "stress", "failures", "units", "entry")
         self._numerals = Numerals(sheet, (sheet.columns[at] for at in numeric), options.decimal)
         self._stresses: dict[str, str] = {}
-        given = [role for role in TIMES if getattr(roles, role) is not None]
+        given = [role for role in ("entry", *TIMES) if getattr(roles, role) is not None]
         columns = [self._column(getattr(roles, role)) for role in given]
         start = self._column(roles.start) if isinstance(roles.start, Place) else roles.start
         times = read_times(self._numerals, columns, options.time_unit, start)
         self._times = dict(zip(given, times, strict=True))
-        title = columns[0].title if len(columns) == 1 and start is None else ""
+        title = columns[-1].title if "time" in given and start is None else ""
         self._time = _with_unit(title or "time", times[-1].unit)
 
     def _column(self, place: Place) -> Column:
@@ -167,6 +176,11 @@ class _Reader:
                     "The count runs 1, 2, 3 and so on. If it only numbers the rows, say count=1."
                 )
         arguments |= {"count": self._numbers(roles.count), "weight": self._numbers(roles.weight)}
+        if "entry" in times:
+            self._require(times["entry"].sides == 0, "The entry in {} needs a plain time.")
+            arguments["entry"] = times["entry"].values
+        if roles.cause is not None:
+            arguments["cause"] = _labels(self._column(roles.cause), mode_code)
         return self._found(arguments | self._shared(), self._sheet.name_row)
 
     def _meanings(self, codes: Codes) -> np.ndarray | None:
@@ -177,7 +191,8 @@ class _Reader:
         if not isinstance(status, Place):
             return np.full(len(self._sheet), FAILED if bool(status) != censored else SURVIVED)
         column = self._column(status).merged()
-        meanings = codes.meanings(column, self._sheet.name_row, account.doubts.append)
+        read = codes.of_modes if status == roles.cause else codes.meanings
+        meanings = read(column, self._sheet.name_row, account.doubts.append)
         told: dict[str, tuple[Any, int, int]] = {}
         for cell, meaning, rows in zip(
             column.values, meanings, np.bincount(column.index), strict=True
@@ -285,11 +300,12 @@ class _Reader:
         return self._found(arguments, lambda i: sheet.name_row(rows[i]), looks)
 
 
-def _labels(column: Column) -> np.ndarray:
+def _labels(column: Column, coded: Callable[[Any], float] | None = None) -> np.ndarray:
     """Each in its commonest spelling, since a file's letter case may stray."""
     order = np.argsort(np.bincount(column.index), kind="stable")
     spelt = {code(cell): cell for cell in column.values[order]}
-    return column.each(lambda cell: code_of(spelt[code(cell)]) if code(cell) else np.nan)
+    coded = coded or (lambda cell: code_of(cell) if code(cell) else np.nan)
+    return column.each(lambda cell: coded(spelt[code(cell)]))
 
 
 def _with_unit(title: str, unit: str) -> str:

@@ -16,8 +16,9 @@ _EXCLUSIVE = {
     "time": ("lower", "upper", "end"),
     "end": ("lower", "upper"),
     "failed": ("censored",),
-    "failures": ("failed", "censored", "count", "weight"),
+    "failures": ("failed", "censored", "count", "weight", "cause", "entry"),
 }
+_MAY_SHARE = {"stress"}, {"lower", "upper"}, {"failed", "cause"}, {"lower", "entry"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Roles:
     stress: Any = None
     group: Any = None
     weight: Any = None
+    cause: Any = None
+    entry: Any = None
 
     def given(self) -> dict[str, Any]:
         return {role: value for role, value in vars(self).items() if value is not None}
@@ -112,14 +115,17 @@ def placed(sheet: Sheet, roles: Roles) -> Roles:
     optional += ["stress"] * (not any(isinstance(own, Levels) for own in vars(found).values()))
     wanted += filter(spare, optional)
     own = {role: Place(sheet.find(role)) for role in wanted if role not in given}
-    return dataclasses.replace(found, **own)
+    found = dataclasses.replace(found, **own)
+    if found.cause and found.time and found.failed is None and found.censored is None:
+        return dataclasses.replace(found, failed=found.cause)
+    return found
 
 
 def _placed(sheet: Sheet, role: str, value: Any) -> Any:
     def is_name(value: Any) -> bool:
         whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
         return isinstance(value, str) or (
-            whole and (sheet.by_position or role in (*TIMES, "group"))
+            whole and (sheet.by_position or role in (*TIMES, "group", "cause", "entry"))
         )
 
     if role == "start" and isinstance(value, str) and value[:4].isdigit():
@@ -134,7 +140,7 @@ def _placed(sheet: Sheet, role: str, value: Any) -> Any:
         return {
             key: _placed(sheet, role, own) if is_name(own) else own for key, own in value.items()
         }
-    if role in (*TIMES, "group", "failures"):
+    if role in (*TIMES, "group", "failures", "cause", "entry"):
         raise InputError(f"{role}= takes the name of a column, not {value!r:.60}.")
     flag = isinstance(value, numbers.Real | np.bool_) and value in (0, 1)
     if role in ("failed", "censored") and not flag:
@@ -145,7 +151,7 @@ def _placed(sheet: Sheet, role: str, value: Any) -> Any:
 def _require_one_role_each(sheet: Sheet, roles: Roles) -> None:
     """A label may be any column, and an exact time is both of its own bounds."""
     for (one, first), (other, second) in itertools.combinations(roles.places(), 2):
-        shared = "group" in (one, other) or {one, other} in ({"stress"}, {"lower", "upper"})
+        shared = "group" in (one, other) or {one, other} in _MAY_SHARE
         if first == second and not shared:
             raise InputError(
                 f"Column {sheet.name_column(first)} is given as both {one}= and {other}=. "

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from altjax._io.cells import Column, Unsaved, code, column_of, quoted
+from altjax._runtime.labels import cause_code
 from altjax._runtime.status import InputError, is_traced, warn
 
 UNKNOWN, SURVIVED, FAILED, EXACT, LEFT, INTERVAL = range(-1, 5)
@@ -29,6 +30,8 @@ _WORDS = {
     **{"alive": SURVIVED, "dead": FAILED, "exact": EXACT, "uncensored": EXACT},
     **{"left": LEFT, "left censored": LEFT, "interval": INTERVAL, "interval censored": INTERVAL},
 }
+_NO_MODE = "0", "none", "ok", "still running", "working", "removed", "withdrawn"
+_EITHER = "", "c", "s", "n", "-", ".", "*", "na", "n/a"
 _CHOICES = {"failed": FAILED, "survived": SURVIVED, "left": LEFT}
 
 
@@ -46,6 +49,7 @@ class Codes:
         self._censored, self.is_given = censored, codes is not None
         self._known = dict.fromkeys(_YES, int(not censored)) | dict.fromkeys(_NO, int(censored))
         self._known |= _WORDS
+        self._given: dict[str, int] = {}
         if codes is None:
             return
         if not isinstance(codes, Mapping):
@@ -56,7 +60,7 @@ class Codes:
                 raise InputError(
                     f"In codes=, {cell!r} must mean {' or '.join(map(repr, _CHOICES))}."
                 )
-            self._known[_word(cell)] = meaning
+            self._known[_word(cell)] = self._given[_word(cell)] = meaning
 
     def __contains__(self, cell: Any) -> bool:
         return _word(cell) in self._known
@@ -79,6 +83,27 @@ class Codes:
                 f'In reading a file or a frame, codes={{{shown}}} can call each "failed" or '
                 '"survived"; a column of counts is named as count= or failures=.'
             )
+        return found
+
+    def of_modes(
+        self, column: Column, name_row: Callable[[int], str], doubt: Callable[[str], Any]
+    ) -> np.ndarray:
+        """The same for a column of causes, in which any other word is a failure."""
+        words = list(map(_word, column.values))
+        known = {word: own for word, own in _WORDS.items() if own == SURVIVED and len(word) > 1}
+        known = {word: own for word, own in known.items() if word != "right"}
+        known |= dict.fromkeys(_NO_MODE, SURVIVED) | self._given
+        found = np.array(
+            [known.get(word, UNKNOWN if word in _EITHER else FAILED) for word in words]
+        )
+        if (unknown := (found == UNKNOWN)[column.index]).any():
+            word = quoted(words[column.index[row := int(np.argmax(unknown))]])
+            raise InputError(
+                f"The cause {word} in {name_row(row)} may be a survivor's or a failure's. Say "
+                f'which with codes={{{word}: "survived"}} or "failed", or name a status as failed=.'
+            )
+        if "0" in words and "0" not in self._given:
+            doubt('Cause 0 was read as a survivor. If it is a cause, say codes={0: "failed"}.')
         return found
 
     def _letters(self, words: set[str], doubt: Callable[[str], Any]) -> dict[str, int]:
@@ -118,6 +143,13 @@ def failure_flags(codes: Any, name_row: Callable[[int], str]) -> Any:
     if np.any(meanings > EXACT):
         raise InputError("A failure before or between times needs LifeData.from_intervals.")
     return (meanings > SURVIVED)[column.index].reshape(values.shape)
+
+
+def mode_code(cell: Any) -> float:
+    """A cell that only says that a unit failed leaves its cause masked."""
+    word = _word(cell)
+    masked = word in ("", "?", "-", "masked") or (len(word) > 1 and _WORDS.get(word) == FAILED)
+    return cause_code(None if masked else cell)
 
 
 def are_usual_codes(words: set[str]) -> bool:

@@ -139,16 +139,16 @@ class _Unused:
     def _others(self) -> Iterator[str]:
         roles, name = self._roles, self._name
         some = self._numeric and self._filled != {"0"}
-        if some and _ENTRY.search(name):
-            yield "it may be the age at which watching began, and late entry is not modelled."
+        if some and roles.entry is None and _ENTRY.search(name):
+            yield "it may be the age at which watching began. For such late entry, say entry=."
         timed = roles.lower is None and roles.start is None and roles.failures is None
         if some and timed and _LOWER.search(name) and all(map(_is_number, self._filled)):
             yield "it may say when each unit was last seen working. If so, give lower= and upper=."
         causes = {word for word, own in zip(self._words, self._sample, strict=True) if own} - {""}
-        if _CAUSE.search(name) and len(causes) > 1:
+        if roles.cause is None and _CAUSE.search(name) and len(causes) > 1:
             yield (
-                "it names several causes of failure, which are then pooled. To fit one, name the "
-                'column as failed=, and call the others "survived" in codes=.'
+                "it names several causes of failure, which are then pooled. Name it as cause=, "
+                "for a Competing model."
             )
         if some and name in ("weight", "weights") and roles.weight is None:
             yield "it may hold weights. Name it as weight=, or say weight=1."

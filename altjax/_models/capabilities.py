@@ -17,14 +17,20 @@ class Can(enum.Flag):
     BOUNDED = enum.auto()
     """No unit outlives an exposure of 1, so the likelihood is regular only with survivors."""
 
+    DELAYED = enum.auto()
+    """Any life beyond a threshold is possible. `_is_regular` says if the likelihood is regular."""
+
     INVERTIBLE = enum.auto()
     """`_log_exposure` is a closed form."""
 
     LOCATION_SCALE = enum.auto()
     """Its parameters only shift and stretch log life."""
 
+    GUESSED = enum.auto()
+    """A regression on log times starts a fit near its maximum."""
+
     LOG_CONCAVE = enum.auto()
-    """The density of log life is log-concave: under constant stress there is one peak."""
+    """Log life has a log-concave density: one peak under constant stress, but for `_doubtful`."""
 
     MEMORYLESS = enum.auto()
     """Its hazard is constant: exact failure times then give one peak under any profile."""

@@ -35,6 +35,7 @@ class ClosedForms(Shortcuts):
         if Can.LINEAR in self.can:
             self.stress_parameters = relation.parameter_names[1:]
         self.shape_parameters, self.standard = life.parameter_names, life._standard
+        self.doubtful = life._doubtful
 
     def _by_exposure(self, profile: Segments) -> bool:
         return profile.is_constant or (self._cumulative and profile.rates is None)
@@ -92,9 +93,16 @@ class ClosedForms(Shortcuts):
         return jnp.log(location), jnp.asarray(standard[1])
 
     def standardized(self, params: Values, hazard: Any) -> Array | None:
-        if self._life._location_spread(params) is None:
+        if self._life._location_spread(params) is not None:
+            return self._life._position(params, self._life._log_exposure(params, hazard))
+        if Can.GUESSED not in self.can:
             return None
-        return self._life._position(params, self._life._log_exposure(params, hazard))
+        plain = (hazard > 0) & (hazard < jnp.inf)
+        z = self._life._log_exposure(params, jnp.where(plain, hazard, 1.0))
+        return jnp.where(plain, self._life._position(params, z), jnp.log(hazard))
+
+    def is_regular(self, params: Values) -> Any:
+        return self._life._is_regular(params)
 
     def own_scale(self, params: Values, stress: Array) -> Array:
         if Can.LINEAR in self.can:
@@ -106,7 +114,7 @@ class ClosedForms(Shortcuts):
 
     def is_regression(self, moment: Moment, free: Sequence[str]) -> Any:
         # The intercept must be free to take up the constant of integration.
-        declared = self._cumulative and Can.LOG_CONCAVE in self.can
+        declared = self._cumulative and Can.LOG_CONCAVE in self.can and not self.doubtful
         return (
             declared and self._relation._offset in free and self._relation._is_power_of_time(moment)
         )
@@ -117,7 +125,8 @@ class ClosedForms(Shortcuts):
     def scores(
         self, params: Values, profile: Segments, stop: tuple[Any, Any], rule: Rule
     ) -> Scores | None:
-        declared = Can.INVERTIBLE in self.can and self.can & (Can.UNBOUNDED | Can.BOUNDED)
+        support = self.can & (Can.UNBOUNDED | Can.BOUNDED | Can.DELAYED)
+        declared = Can.INVERTIBLE in self.can and support
         if not (declared and self._by_exposure(profile) and profile.is_short):
             return None
         if profile.periods is not None:
@@ -169,4 +178,4 @@ def _step_scores(
             z_score += jnp.sum(lag * (own[None, :] - own[:, None]), axis=1)[:, None] * per_exposure
         return direct[name] + own[:, None] + by_z * z_score
 
-    return Scores(weights, {name: score(name) for name in params})
+    return Scores(weights, {name: score(name) for name in params}, targets)

@@ -12,11 +12,19 @@ from jax import Array
 from altjax._models.capabilities import Can
 from altjax._models.inversion import log_reaching
 from altjax._models.parameters import Parameterised, Parameters, Values
-from altjax._models.standard_scales import EXTREME_VALUE, LOGISTIC, NORMAL, POWER, StandardScale
+from altjax._models.standard_scales import (
+    EXTREME_VALUE,
+    LARGEST_VALUE,
+    LOGISTIC,
+    NORMAL,
+    POWER,
+    StandardScale,
+)
 from altjax._models.user_parts import Declared, one_number, user_function
 from altjax._numerics.special import (
     guarded_log,
     log1mexp,
+    log_failing,
     normal_log_density,
     normal_log_survival,
     normal_quantile,
@@ -26,7 +34,7 @@ from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.types import Params
 from altjax._runtime.user_functions import UserFunction
 
-_CLASSIC = Can.LAWFUL | Can.INVERTIBLE | Can.LOCATION_SCALE | Can.LOG_CONCAVE
+_CLASSIC = Can.LAWFUL | Can.INVERTIBLE | Can.LOCATION_SCALE | Can.GUESSED | Can.LOG_CONCAVE
 
 
 class AbstractDistribution(Parameterised, abc.ABC):
@@ -35,6 +43,12 @@ class AbstractDistribution(Parameterised, abc.ABC):
     _can: ClassVar[Can] = Can.NOTHING
     _standard: ClassVar[StandardScale | None] = None
     """That of `_position`, if z is known to be location-scale."""
+
+    _doubtful: ClassVar[tuple[str, ...]] = ()
+    """Own parameters along which a likelihood may have several peaks."""
+
+    _has_immortals: ClassVar[bool] = False
+    """Whether survivors may never fail, and so say little of the scale."""
 
     @abc.abstractmethod
     def _log_survival(self, params: Values, z: Array) -> Array: ...
@@ -71,6 +85,23 @@ class AbstractDistribution(Parameterised, abc.ABC):
     def _with_spread(self, deviation: Array) -> dict[str, Array]:
         """Own parameters under which z has about this standard deviation."""
         return {}
+
+    def _roughly(self, params: Values) -> tuple[Any, Any]:
+        """For a start: the z at a cumulative hazard of 1, and the spread of z."""
+        if (standard := self._location_spread(params)) is None:
+            return 0.0, 1.0
+        return self._log_exposure(params, jnp.float64(1.0)), standard[1]
+
+    def _start(self, earliest: Array, failing: Array) -> dict[str, Array]:
+        """Other own parameters, from the z of the first failure and the share that failed."""
+        return {}
+
+    def _is_regular(self, params: Values) -> Any:
+        """Whether early failures leave exact times a finite information."""
+        return True
+
+    def _label(self) -> str:
+        return type(self).__name__
 
 
 class _Shaped(AbstractDistribution):
@@ -156,6 +187,12 @@ class Rayleigh(AbstractDistribution):
         return np.log(2) / 2, 0.5
 
 
+def _normal_at(hazard: Array) -> Array:
+    early = hazard < np.log(2)
+    tail = normal_quantile(jnp.where(early, -jnp.expm1(-hazard), jnp.exp(-hazard)))
+    return jnp.where(early, tail, -tail)
+
+
 @pytree
 class Lognormal(AbstractDistribution):
     """Survival 1 - Phi(log(e) / sigma), with e = time / scale. The scale is the median."""
@@ -175,9 +212,7 @@ class Lognormal(AbstractDistribution):
         return log_density - self._log_survival(params, z)
 
     def _log_exposure(self, params: Values, hazard: Array) -> Array:
-        early = hazard < np.log(2)
-        tail = normal_quantile(jnp.where(early, -jnp.expm1(-hazard), jnp.exp(-hazard)))
-        return params["sigma"] * jnp.where(early, tail, -tail)
+        return params["sigma"] * _normal_at(hazard)
 
     def _log_mean(self, params: Values) -> Array:
         return params["sigma"] ** 2 / 2
@@ -210,6 +245,68 @@ class LogLogistic(_Shaped):
         exists = params["shape"] > 1
         angle = np.pi / jnp.where(exists, params["shape"], 2.0)
         return jnp.where(exists, jnp.log(angle / jnp.sin(angle)), jnp.inf)
+
+
+@pytree
+class Frechet(_Shaped):
+    """Survival 1 - exp(-e^-shape), with e = time / scale. The mean is infinite if shape <= 1."""
+
+    _can: ClassVar[Can] = _CLASSIC | Can.UNBOUNDED
+    _deviation: ClassVar[float] = np.pi / np.sqrt(6)
+    _standard = LARGEST_VALUE
+
+    def _log_survival(self, params: Values, z: Array) -> Array:
+        return log_failing(-params["shape"] * z)
+
+    def _log_hazard(self, params: Values, z: Array) -> Array:
+        u = params["shape"] * z
+        log_density = jnp.log(params["shape"]) - z - u - jnp.exp(jnp.minimum(-u, 600.0))
+        return log_density - log_failing(-u)
+
+    def _log_exposure(self, params: Values, hazard: Array) -> Array:
+        return LARGEST_VALUE.position(jnp.log(hazard)) / params["shape"]
+
+    def _log_mean(self, params: Values) -> Array:
+        exists = params["shape"] > 1
+        found = jax.lax.lgamma(1 - 1 / jnp.where(exists, params["shape"], 2.0))
+        return jnp.where(exists, found, jnp.inf)
+
+
+@pytree
+class BirnbaumSaunders(AbstractDistribution):
+    """Survival 1 - Phi((sqrt(e) - 1 / sqrt(e)) / shape), with e = time / scale."""
+
+    _can: ClassVar[Can] = Can.LAWFUL | Can.INVERTIBLE | Can.UNBOUNDED | Can.GUESSED
+
+    @property
+    def _parameters(self) -> Parameters:
+        return Parameters(("shape",), positive=("shape",))
+
+    def _normal(self, params: Values, z: Array) -> Array:
+        return (jnp.expm1(z / 2) - jnp.expm1(-z / 2)) / params["shape"]
+
+    def _log_survival(self, params: Values, z: Array) -> Array:
+        return normal_log_survival(self._normal(params, z))
+
+    def _log_hazard(self, params: Values, z: Array) -> Array:
+        log_slope = jnp.logaddexp(z / 2, -z / 2) - jnp.log(2 * params["shape"]) - z
+        u = self._normal(params, z)
+        return log_slope + normal_log_density(u) - normal_log_survival(u)
+
+    def _log_cumulative(self, params: Values, z: Array) -> Array:
+        return NORMAL.log_cumulative(self._normal(params, z))
+
+    def _log_exposure(self, params: Values, hazard: Array) -> Array:
+        return 2 * jnp.arcsinh(params["shape"] * _normal_at(hazard) / 2)
+
+    def _log_mean(self, params: Values) -> Array:
+        return jnp.log1p(params["shape"] ** 2 / 2)
+
+    def _with_spread(self, deviation: Array) -> dict[str, Array]:
+        return {"shape": deviation * (1 + deviation**2 / 8)}
+
+    def _roughly(self, params: Values) -> tuple[Any, Any]:
+        return self._log_exposure(params, jnp.float64(1.0)), jnp.minimum(params["shape"], 1.0)
 
 
 @pytree

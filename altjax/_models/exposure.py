@@ -66,7 +66,7 @@ class CumulativeExposure(AbstractExposure):
     ) -> tuple[Array, Array]:
         z = log_exposure(relation, params, moment)
         log_scale = relation._log_scale(params, moment.stress)
-        return life._log_survival(params, z), _log_hazard(life, params, z, failed) - log_scale
+        return life._log_survival(params, z), unit_log_hazard(life, params, z, failed) - log_scale
 
     def _log_cumulative(
         self, life: AbstractDistribution, relation: AbstractRelation, params: Values, moment: Moment
@@ -97,7 +97,8 @@ class KhamisHiggins(AbstractExposure):
     ) -> Array:
         profile, unit = moment.profile, None
         if profile.is_constant:
-            return life._log_cumulative(params, log_exposure(relation, params, moment))
+            own = relation._local(params, moment.stress)
+            return life._log_cumulative(own, log_exposure(relation, params, moment))
         # A unit of each row's own makes each repeat the work on the profile, so it must be short.
         if profile.is_short and profile.spans is None and profile.periods is None:
             ends, stresses = profile.ends(moment.time), profile.final_stresses(moment.time)
@@ -124,10 +125,10 @@ class KhamisHiggins(AbstractExposure):
 
         def held(time: Array, stress: Stress) -> Array:
             z = jnp.log(jnp.where(time > 0, time, 1.0)) - relation._log_scale(params, stress)
-            z = jnp.where(time > 0, z, 0.0)
+            z, own = jnp.where(time > 0, z, 0.0), relation._local(params, stress)
             if log_unit is None:
-                return jnp.where(time > 0, -life._log_survival(params, z), 0.0)
-            return jnp.where(time > 0, scaled(life._log_cumulative(params, z)), 0.0)
+                return jnp.where(time > 0, -life._log_survival(own, z), 0.0)
+            return jnp.where(time > 0, scaled(life._log_cumulative(own, z)), 0.0)
 
         def gained(step: Segment, elapsed: Array) -> Array:
             return held(step.start + elapsed, step.level) - held(step.start, step.level)
@@ -148,10 +149,11 @@ def _held_log_hazard(
     failed: Any = True,
 ) -> Array:
     log_scale = relation._log_scale(params, stress)
-    return _log_hazard(life, params, jnp.log(time) - log_scale, failed) - log_scale
+    own = relation._local(params, stress)
+    return unit_log_hazard(life, own, jnp.log(time) - log_scale, failed) - log_scale
 
 
-def _log_hazard(life: AbstractDistribution, params: Values, z: Array, failed: Any) -> Array:
+def unit_log_hazard(life: AbstractDistribution, params: Values, z: Array, failed: Any) -> Array:
     """A user's hazard may round to zero at a survivor, where its log must spoil no gradient."""
     if failed is not True and Can.LAWFUL not in life._can:
         life, params, z = gated(failed, (life, params, z))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,10 +18,14 @@ from altjax._runtime.status import Check, InputError
 
 
 class Scores(NamedTuple):
-    """Shares of all units at some failure times, and there the gradient of the log hazard."""
+    """Shares of all units at some failure times, and there the gradient of the log hazard.
+
+    It may leave out parameters in which it is zero. `hazards` are the cumulative ones.
+    """
 
     weights: Array
     gradients: Values
+    hazards: Array | None = None
 
 
 class Shortcuts:
@@ -34,6 +38,9 @@ class Shortcuts:
 
     shape_parameters: tuple[str, ...] = ()
     """The last parameters, if they are known to have no units and no effect on `log_scale`."""
+
+    doubtful: tuple[str, ...] = ()
+    """Parameters along which even a log-concave life may give several peaks."""
 
     standard: StandardScale | None = None
     """The scale on which log life is known to be location-scale."""
@@ -63,6 +70,10 @@ class Shortcuts:
 
     def log_scale(self, params: Values, stress: Stress) -> Array | None:
         return None
+
+    def is_regular(self, params: Values) -> Any:
+        """False if early failures are known to give exact times an infinite information."""
+        return True
 
     def is_regression(self, moment: Moment, free: Sequence[str]) -> Any:
         """Whether log life up to this moment is a regression, though stress changes."""
@@ -102,6 +113,21 @@ class AbstractLaw(Parameterised, abc.ABC):
         log_survival, log_hazard = self._log_rates(params, moment)
         return log_survival + jnp.where(failed, log_hazard, 0.0)
 
+    def _log_hazards(self, params: Values, moment: Moment, failed: Any) -> list[Array]:
+        """One for each cause. They are harmless numbers unless the unit `failed`."""
+        both = self._log_likelihood(params, moment, jnp.asarray(failed))
+        return [jnp.where(failed, both - self._log_survival(params, moment), 0.0)]
+
+    @property
+    def _causes(self) -> tuple[str, ...]:
+        return ()
+
+    def _alone(self, cause: str | None) -> Self:
+        """The law of one cause as if it acted alone, which reads the same `params`."""
+        if cause is not None:
+            raise InputError("cause= is for a Competing model. This one has no causes.")
+        return self
+
     @property
     def _shortcuts(self) -> Shortcuts:
         return Shortcuts()
@@ -133,4 +159,4 @@ class AbstractLaw(Parameterised, abc.ABC):
 
 def has_reliable_start(model: AbstractLaw) -> bool:
     """Whether a regression on log times is sure to start near the maximum of a likelihood."""
-    return Can.LOCATION_SCALE | Can.LINEAR in model._shortcuts.can
+    return Can.GUESSED | Can.LINEAR in model._shortcuts.can

@@ -13,9 +13,11 @@ from altjax._models.capabilities import Can
 from altjax._models.closed_forms import ClosedForms
 from altjax._models.distributions import AbstractDistribution
 from altjax._models.exposure import AbstractExposure, CumulativeExposure
+from altjax._models.law import Shortcuts
 from altjax._models.parameters import Parameters, Values
 from altjax._models.relations import AbstractRelation, NoStress
 from altjax._models.several_stresses import Categorical, Interaction, Terms
+from altjax._models.varying import EqualFractions, Varied, VaryingForms
 from altjax._runtime.pytree import assign, pytree
 from altjax._runtime.status import Check, InputError
 
@@ -31,21 +33,24 @@ class Model(AbstractModel):
         relation: Such as `Arrhenius(unit="C")`; for several stresses, a dict of them by name.
             Left out, life has one `scale`, and the stress may be left out of every question.
         exposure: The rule under changing stress; `CumulativeExposure()` if left out.
+        varying: Relations for the distribution's own parameters, such as
+            `{"shape": LogLinear()}`. Each gives the log of a positive one, or a share's logit.
     """
 
     distribution: AbstractDistribution
     _relation: AbstractRelation
     exposure: AbstractExposure
+    _varying: dict[str, AbstractRelation] | None = None
 
     def __init__(
         self,
         distribution: AbstractDistribution,
         relation: Relations | None = None,
         exposure: AbstractExposure | None = None,
+        *,
+        varying: Mapping[str, Relations] | None = None,
     ) -> None:
-        if isinstance(relation, Categorical):
-            raise InputError('A Categorical term needs a name: {"supplier": aj.Categorical(...)}.')
-        relation = Terms(relation) if isinstance(relation, Mapping) else relation or NoStress()
+        relation = _as_relation(NoStress() if relation is None else relation)
         exposure = CumulativeExposure() if exposure is None else exposure
         for part, kind, example in (
             (distribution, AbstractDistribution, "a distribution, such as aj.Weibull()"),
@@ -62,13 +67,48 @@ class Model(AbstractModel):
                 "older than the new support allows, and has no hazard. Use CumulativeExposure()."
             )
         assign(self, distribution=distribution, _relation=relation, exposure=exposure)
+        assign(self, _varying=None if not varying else self._reviewed(varying))
+
+    def _reviewed(self, varying: Any) -> dict[str, AbstractRelation]:
+        life = self.distribution
+        given = (
+            {k: _as_relation(v) for k, v in varying.items()} if isinstance(varying, Mapping) else {}
+        )
+        if not given or not all(isinstance(own, AbstractRelation) for own in given.values()):
+            raise InputError(
+                'varying must be a dict of relations, as in {"shape": aj.LogLinear()}.'
+            )
+        if unknown := given.keys() - set(life.parameter_names):
+            raise InputError(
+                f"In varying: {life._label()} has no parameter {min(unknown)!r}. It has "
+                f"{', '.join(life.parameter_names) or 'none but its scale'}."
+            )
+        if not self._takes_stress or Can.DELAYED in life._can:
+            raise InputError(
+                "varying= needs a relation for the scale, and a life with no threshold."
+            )
+        return given
+
+    @property
+    def varying(self) -> dict[str, Relations]:
+        """The relations of the distribution's own parameters."""
+        return {name: _as_given(own) for name, own in (self._varying or {}).items()}
+
+    @property
+    def _varied(self) -> Varied | None:
+        return Varied(self.distribution, self._relation, self._varying) if self._varying else None
+
+    @property
+    def _rule(self) -> tuple[AbstractExposure, AbstractDistribution, AbstractRelation]:
+        if (varied := self._varied) is None:
+            return self.exposure, self.distribution, self._relation
+        rule = EqualFractions() if self.exposure._cumulative else self.exposure
+        return rule, self.distribution, varied
 
     @property
     def relation(self) -> Relations | None:
         """The relation, or the dict of them, or None."""
-        if isinstance(self._relation, Terms):
-            return {name: self._relation.terms[name] for name in self._relation.order}
-        return self._relation if self._takes_stress else None
+        return _as_given(self._relation) if self._takes_stress else None
 
     @property
     def _takes_stress(self) -> bool:
@@ -77,31 +117,44 @@ class Model(AbstractModel):
     def __repr__(self) -> str:
         if not self._takes_stress:
             return f"Model({self.distribution})"
-        return f"Model({self.distribution}, {self.relation}, exposure={self.exposure})"
+        more = f", varying={self.varying}" if self._varying else ""
+        return f"Model({self.distribution}, {self.relation}, exposure={self.exposure}{more})"
 
     @property
     def _parameters(self) -> Parameters:
+        if (varied := self._varied) is not None:
+            return varied._parameters
         return self._relation._parameters + self.distribution._parameters
 
     @property
-    def _shortcuts(self) -> ClosedForms:
+    def _shortcuts(self) -> Shortcuts:
+        if (varied := self._varied) is not None:
+            return VaryingForms(varied)
         return ClosedForms(self.distribution, self._relation, self.exposure._cumulative)
 
     def _log_rates(self, params: Values, moment: Moment) -> tuple[Array, Array]:
-        return self.exposure._log_rates(self.distribution, self._relation, params, moment)
+        rule, life, relation = self._rule
+        return rule._log_rates(life, relation, params, moment)
 
     def _log_likelihood(self, params: Values, moment: Moment, failed: Array) -> Array:
-        parts = self.distribution, self._relation
-        log_survival, log_hazard = self.exposure._log_rates(*parts, params, moment, failed)
+        rule, life, relation = self._rule
+        log_survival, log_hazard = rule._log_rates(life, relation, params, moment, failed)
         return log_survival + jnp.where(failed, log_hazard, 0.0)
 
+    def _log_hazards(self, params: Values, moment: Moment, failed: Any) -> list[Array]:
+        rule, life, relation = self._rule
+        return [jnp.where(failed, rule._log_rates(life, relation, params, moment, failed)[1], 0.0)]
+
     def _log_cumulative(self, params: Values, moment: Moment) -> Array:
-        return self.exposure._log_cumulative(self.distribution, self._relation, params, moment)
+        rule, life, relation = self._rule
+        return rule._log_cumulative(life, relation, params, moment)
 
     def _review(self, levels: Stress) -> None:
         if levels is None and self._takes_stress:
             raise InputError(f"Life depends on stress, by {self._relation._label()}: give stress=.")
         self._relation._review(levels)
+        if (varied := self._varied) is not None:
+            varied._review(levels)
 
     def _is_off(self, stress: Stress) -> Any:
         return self._relation._is_off(stress)
@@ -115,6 +168,8 @@ class Model(AbstractModel):
         message = f"A stress is out of range: {self._relation._domain()}."
         log_scales = jax.vmap(self._relation._log_scale, (None, 0))(params, profile.each.after(0.0))
         yield profile.everywhere(jnp.isfinite(log_scales)), message
+        if (varied := self._varied) is not None:
+            yield from varied.stress_checks(params, profile)
         if (off := self._is_off(profile.each.after(0.0))) is not False:
             # A test that begins with the power off is more likely one with a mistaken stress.
             begins = profile.everywhere(~off | (profile.starts > 0) | profile.repeats)
@@ -127,7 +182,20 @@ class Model(AbstractModel):
     def _label(self) -> str:
         rule = "" if self.exposure._cumulative else f", {type(self.exposure).__name__}"
         relation = f", {self._relation._label()}{rule}" if self._takes_stress else ""
-        return type(self.distribution).__name__ + relation
+        others = (f", {name} by {own._label()}" for name, own in (self._varying or {}).items())
+        return self.distribution._label() + relation + "".join(others)
 
     def _format(self, stress: Stress) -> str:
         return self._relation._format(stress)
+
+
+def _as_relation(given: Any) -> Any:
+    if isinstance(given, Categorical):
+        raise InputError('A Categorical term needs a name: {"supplier": aj.Categorical(...)}.')
+    return Terms(given) if isinstance(given, Mapping) else given
+
+
+def _as_given(relation: AbstractRelation) -> Relations:
+    if isinstance(relation, Terms):
+        return {name: relation.terms[name] for name in relation.order}
+    return relation

@@ -30,6 +30,7 @@ class Start(NamedTuple):
         depth: A fall in log-likelihood beyond which no other peak is sought; 0 if there is none.
         hopeless: Whether the data are known to have no finite estimate.
         chart: Coordinates in which the ridges of the likelihood run straighter.
+        furthest: How far along a doubtful parameter another peak is sought.
     """
 
     candidates: Array
@@ -39,6 +40,7 @@ class Start(NamedTuple):
     depth: Any = math.inf
     hopeless: Any = False
     chart: Chart | None = None
+    furthest: float = 400.0
 
 
 class Fault(NamedTuple):
@@ -89,6 +91,16 @@ class AbstractObservation(abc.ABC):
     @abc.abstractmethod
     def start(self, model: AbstractLaw, data: Any, known: Values, fixed: Values) -> Start:
         """`known` holds the fixed values, and those from which the user wants to start."""
+
+    def apart(self, model: AbstractLaw, data: Any) -> list[tuple[Any, Any]]:
+        """Smaller models that share out the parameters, each with data that fit it about right."""
+        return []
+
+    def repeat(
+        self, key: Array, model: AbstractLaw, params: Values, units: Any, group: Array, cuts: Cuts
+    ) -> Any:
+        """A sample of a test like the one that gave `units`, which have a row each."""
+        return self.sample(key, model, params, units.stress, group, cuts)
 
     def mean_hessian(
         self, model: AbstractLaw, params: Values, profile: Segments, scheme: AbstractCensoring

@@ -16,23 +16,46 @@ Values: TypeAlias = Mapping[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """The `names`, in the order of every vector and matrix, and any `guesses` of the user's."""
+    """The `names`, in the order of every vector and matrix, and any `guesses` of the user's.
+
+    Solvers work with the logs of the `positive` ones, and the logits of the `shares`.
+    """
 
     names: tuple[str, ...] = ()
     positive: tuple[str, ...] = ()
     guesses: Values = dataclasses.field(default_factory=dict)
+    shares: tuple[str, ...] = ()
 
     def __add__(self, other: "Parameters") -> "Parameters":
+        names, positive = self.names + other.names, self.positive + other.positive
         guesses = {**self.guesses, **other.guesses}
-        return Parameters(self.names + other.names, self.positive + other.positive, guesses)
+        return Parameters(names, positive, guesses, self.shares + other.shares)
+
+    def within(self, part: str, without: str = "") -> "Parameters":
+        """As those of a named part, as in `part.slope`."""
+
+        def full(names: Iterable[str]) -> tuple[str, ...]:
+            return tuple(f"{part}.{name}" for name in names if name != without)
+
+        guesses = {own: value for name, value in self.guesses.items() for own in full([name])}
+        return Parameters(full(self.names), full(self.positive), guesses, full(self.shares))
+
+    def only(self, name: str) -> "Parameters":
+        positive, shares = ((name,) * (name in own) for own in (self.positive, self.shares))
+        guesses = {own: value for own, value in self.guesses.items() if own == name}
+        return Parameters((name,), positive, guesses, shares)
+
+    def of_part(self, part: str, params: Values) -> dict[str, Any]:
+        """Those of them that `params` holds under the part's name."""
+        return {own: params[f"{part}.{own}"] for own in self.names if f"{part}.{own}" in params}
 
     def free(self, fixed: Any) -> list[str]:
         return [name for name in self.names if name not in fixed]
 
     def neutral(self) -> dict[str, Any]:
-        """One for each positive parameter and zero for the rest, unless there is a guess."""
+        """Those whose working values are zero, unless there is a guess."""
         plain = {name: jnp.float64(name in self.positive) for name in self.names}
-        return plain | dict(self.guesses)
+        return plain | dict.fromkeys(self.shares, jnp.float64(0.5)) | dict(self.guesses)
 
     def require(self, names: Iterable[str], what: str, *, complete: bool = False) -> None:
         names = list(names)
@@ -68,20 +91,35 @@ class Parameters:
         for name, value in params.items():
             if name in self.positive:
                 yield (value > 0) & finite(value), f"{name} must be positive and finite."
+            elif name in self.shares:
+                yield (value > 0) & (value <= 1), f"{name} must be above 0, and at most 1."
             else:
                 yield finite(value), f"{name} must be finite."
 
-    def to_working(self, params: Values, names: Sequence[str]) -> Array:
-        """Some parameters as a vector, with logs of the positive ones."""
-        xp = namespace(params)
-        values = [xp.log(params[k]) if k in self.positive else params[k] for k in names]
-        return xp.array(values, jnp.float64)
+    def working(self, name: str, value: Any) -> Any:
+        xp = namespace(value)
+        if name in self.shares:
+            return xp.log(value) - xp.log1p(1e-16 - value)
+        return xp.log(value) if name in self.positive else value
 
-    def from_working(self, working: Array, names: Sequence[str]) -> dict[str, Array]:
-        return {
-            name: namespace(working).exp(working[i]) if name in self.positive else working[i]
-            for i, name in enumerate(names)
-        }
+    def natural(self, name: str, working: Any) -> Any:
+        xp = namespace(working)
+        if name in self.shares:
+            return xp.exp(-xp.logaddexp(0.0, -working))
+        return xp.exp(working) if name in self.positive else working
+
+    def slope(self, name: str, value: Any) -> Any:
+        """Of a parameter in its working value."""
+        if name in self.shares:
+            return value * (1 - value)
+        return value if name in self.positive else 1.0
+
+    def to_working(self, params: Values, names: Sequence[str]) -> Array:
+        values = [self.working(name, params[name]) for name in names]
+        return namespace(params).array(values, jnp.float64)
+
+    def from_working(self, working: Any, names: Sequence[str]) -> dict[str, Array]:
+        return {name: self.natural(name, working[i]) for i, name in enumerate(names)}
 
 
 class Parameterised:

@@ -29,7 +29,9 @@ def regression_start(
     names = relation._parameters.free(known)
     working = relation._parameters.to_working(params, names)
     weights = data._weights() / jnp.sum(data._weights())
-    failing = jnp.sum(weights * data.failed)
+    failing = failed = jnp.sum(weights * data.failed)
+    if life._has_immortals:
+        weights, failing = weights * data.failed / failed, jnp.float64(1.0)
 
     def mean(values: Array) -> Array:
         return jnp.sum(weights * values)
@@ -56,12 +58,12 @@ def regression_start(
     centre = mean(residuals)
     deviation = jnp.sqrt(mean((residuals - centre) ** 2) + (1 - failing) ** 2 + 1e-6)
     params = {**params, **life._with_spread(deviation), **known}
-    standard = life._location_spread(params)
-    spread = 1.0 if standard is None else standard[1]
-    highest = jnp.max(residuals)
-    shift = highest + spread * jnp.log(mean(jnp.exp((residuals - highest) / spread)) / failing)
-    if standard is not None:
-        shift -= life._log_exposure(params, jnp.float64(1.0))
+    location, spread = life._roughly(params)
+    highest = jnp.max(jnp.where(weights > 0, residuals, -jnp.inf))
+    scaled = jnp.exp(jnp.minimum(residuals - highest, 0.0) / spread)
+    shift = highest + spread * jnp.log(mean(scaled) / failing) - location
+    earliest = jnp.min(jnp.where(data.failed, residuals, highest)) - shift
+    params = {**params, **life._start(earliest, failed), **known}
     if Can.BOUNDED in life._can:
         shift = jnp.maximum(shift, highest + 0.1 * spread)
     if not names:

@@ -58,6 +58,10 @@ class AbstractRelation(Parameterised, abc.ABC):
     def _log_scale(self, params: Values, stress: Stress) -> Array:
         """At one stress; not finite outside the relation's domain."""
 
+    def _local(self, params: Values, stress: Stress) -> Values:
+        """The parameters that a distribution has at this stress."""
+        return params
+
     def _transformed(self, stress: Stress) -> Array:
         """The stress on the relation's own scale."""
         return stress

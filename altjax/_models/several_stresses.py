@@ -129,13 +129,10 @@ class Terms(AbstractRelation):
     def _parameters(self) -> Parameters:
         found = Parameters(("intercept",))
         for name in self.order:
-            term, full = self.terms[name], {own: f"{name}.{own}" for own in self._own(name)}
-            its = Parameters() if isinstance(term, Interaction) else term._parameters
-            found += Parameters(
-                tuple(full.values()),
-                tuple(full[own] for own in full if own in its.positive),
-                {full[own]: value for own, value in its.guesses.items() if own in full},
-            )
+            if isinstance(term := self.terms[name], Interaction):
+                found += Parameters(tuple(self._own(name))).within(name)
+            else:
+                found += term._parameters.within(name, without=term._offset)
         return found
 
     @property

@@ -38,6 +38,19 @@ def _power(u: Array) -> Array:
     return jnp.where(u < -45, u, jnp.where(u >= 0, jnp.inf, inside))
 
 
+def _largest(u: Array) -> Array:
+    early = u < -4
+    late = jnp.log(-log_failing(-jnp.where(early, 0.0, u)))
+    return jnp.where(early, -jnp.exp(-jnp.clip(u, -600.0, 0.0)), late)
+
+
+def _largest_position(log_hazard: Array) -> Array:
+    late = log_hazard > 3.7
+    early = -jnp.log(-log_failing(jnp.where(late, 0.0, log_hazard)))
+    return jnp.where(late, jnp.exp(log_hazard), early)
+
+
+LARGEST_VALUE = StandardScale(_largest, _largest_position)
 EXTREME_VALUE = StandardScale(lambda u: u, lambda log_hazard: log_hazard)
 NORMAL = StandardScale(_normal, _normal_position)
 LOGISTIC = StandardScale(

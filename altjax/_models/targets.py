@@ -4,20 +4,24 @@ import abc
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from altjax._experiment.censoring import HORIZON
 from altjax._experiment.profiles import Use, as_profile
-from altjax._experiment.segments import AbstractProfile, Segments
+from altjax._experiment.segments import NEVER, AbstractProfile, Segments
 from altjax._models.base import AbstractModel, reviewed_profile
+from altjax._models.cause_shares import log_shares
 from altjax._models.inversion import where_finite
 from altjax._models.law_checks import domain_checks
 from altjax._models.mean_life import mean_life
 from altjax._models.parameters import Values
 from altjax._models.quantiles import fraction_check, log_quantile, log_survival, time_at
+from altjax._numerics.special import log_failing, log_sum
 from altjax._runtime.precision import scalar
-from altjax._runtime.pytree import assign, pytree
+from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.results import cell
 from altjax._runtime.status import Check, InputError, finite, verify
 from altjax._runtime.types import Number, Params
@@ -41,12 +45,17 @@ class AbstractTarget(abc.ABC):
 
 
 class _AtStress(AbstractTarget):
-    """With an `age` it is of a unit that has lasted so long, and times count from then."""
+    """With an `age` it is of a unit that has lasted so long, and times count from then.
+
+    With a `cause` it is of that one, as if it acted alone.
+    """
 
     stress: Any
     age: Any = None
+    cause: str | None = None
 
-    def _keep(self, stress: Use | None, age: Number | None = None) -> None:
+    def _keep(self, stress: Use | None, age: Number | None, cause: Any) -> None:
+        assign(self, cause=None if cause is None else str(cause))
         plain = stress is not None and not isinstance(stress, AbstractProfile)
         assign(self, stress=as_profile(stress)._levels() if plain else stress)
         if age is not None:
@@ -59,9 +68,10 @@ class _AtStress(AbstractTarget):
 
     def _spent(self, model: AbstractModel, params: Params) -> Array:
         """The cumulative hazard at the age."""
-        return -log_survival(model, params, jnp.asarray(self.age), self._profile)
+        return -log_survival(model._alone(self.cause), params, jnp.asarray(self.age), self._profile)
 
     def _review(self, model: AbstractModel) -> None:
+        model._alone(self.cause)
         reviewed_profile(model, self.stress)
 
     def _own_checks(self) -> Iterator[Check]:
@@ -80,6 +90,7 @@ class _AtStress(AbstractTarget):
 
     def _where(self, model: AbstractModel) -> str:
         after = "" if self.age is None else f" after age {cell(self.age)}"
+        after += "" if self.cause is None else f" by {self.cause} alone"
         return f"{after} {describe_stress(model, self.stress)}".rstrip()
 
 
@@ -99,12 +110,21 @@ class LogQuantile(_AtStress):
     p: Any
     stress: Any
     age: Any = None
+    cause: str | None = static(default=None)
 
-    def __init__(self, p: Number, stress: Use | None = None, *, age: Number | None = None) -> None:
+    def __init__(
+        self,
+        p: Number,
+        stress: Use | None = None,
+        *,
+        age: Number | None = None,
+        cause: str | None = None,
+    ) -> None:
         assign(self, p=scalar(p, "p"), age=None)
-        self._keep(stress, age)
+        self._keep(stress, age, cause)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
+        model = model._alone(self.cause)
         if self.age is None:
             return log_quantile(model, params, self.p, self._profile)
         hazard = self._spent(model, params) - jnp.log1p(-self.p)
@@ -125,13 +145,16 @@ class LogMeanLife(_AtStress):
 
     stress: Any
     age: Any = None
+    cause: str | None = static(default=None)
 
-    def __init__(self, stress: Use | None = None, *, age: Number | None = None) -> None:
+    def __init__(
+        self, stress: Use | None = None, *, age: Number | None = None, cause: str | None = None
+    ) -> None:
         assign(self, age=None)
-        self._keep(stress, age)
+        self._keep(stress, age, cause)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
-        return jnp.log(mean_life(model, params, self._profile, self.age))
+        return jnp.log(mean_life(model._alone(self.cause), params, self._profile, self.age))
 
     def _label(self, model: AbstractModel) -> str:
         return f"log mean life{self._where(model)}"
@@ -148,18 +171,25 @@ class Reliability(_AtStress):
     time: Any
     stress: Any
     age: Any = None
+    cause: str | None = static(default=None)
 
     def __init__(
-        self, time: Number, stress: Use | None = None, *, age: Number | None = None
+        self,
+        time: Number,
+        stress: Use | None = None,
+        *,
+        age: Number | None = None,
+        cause: str | None = None,
     ) -> None:
         assign(self, time=scalar(time, "time"), age=None)
-        self._keep(stress, age)
+        self._keep(stress, age, cause)
 
     def _own_checks(self) -> Iterator[Check]:
         yield (self.time >= 0) & finite(self.time), "time must be finite and not negative."
         yield from super()._own_checks()
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
+        model = model._alone(self.cause)
         if self.age is None:
             return jnp.exp(log_survival(model, params, jnp.asarray(self.time), self._profile))
         later = log_survival(model, params, jnp.asarray(self.age + self.time), self._profile)
@@ -175,25 +205,70 @@ class Hazard(_AtStress):
 
     time: Any
     stress: Any
+    cause: str | None = static(default=None)
 
-    def __init__(self, time: Number, stress: Use | None = None) -> None:
+    def __init__(
+        self, time: Number, stress: Use | None = None, *, cause: str | None = None
+    ) -> None:
         assign(self, time=scalar(time, "time"))
-        self._keep(stress)
+        self._keep(stress, None, cause)
 
     def _own_checks(self) -> Iterator[Check]:
         yield (self.time > 0) & finite(self.time), "A hazard needs a positive, finite time."
 
     def _log(self, model: AbstractModel, params: Params) -> Array:
-        return model._log_rates(params, self._profile.at(jnp.asarray(self.time)))[1]
+        return model._alone(self.cause)._log_rates(
+            params, self._profile.at(jnp.asarray(self.time))
+        )[1]
 
     def _is_off(self, model: AbstractModel) -> Any:
-        return model._is_off(self._profile.at(jnp.asarray(self.time)).stress)
+        return model._alone(self.cause)._is_off(self._profile.at(jnp.asarray(self.time)).stress)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
         return jnp.where(self._is_off(model), 0.0, jnp.exp(self._log(model, params)))
 
     def _label(self, model: AbstractModel) -> str:
         return f"hazard at time {cell(self.time)}{self._where(model)}"
+
+
+@pytree
+class Incidence(_AtStress):
+    """The share of all units that `cause` has claimed by `time`, beside the other causes.
+
+    The time may be inf.
+    """
+
+    time: Any
+    stress: Any
+    cause: str | None = static(default=None)
+
+    def __init__(self, time: Number, stress: Use | None = None, cause: str | None = None) -> None:
+        if cause is None:
+            raise InputError("An incidence is that of one cause: give cause=.")
+        assign(self, time=scalar(time, "time"))
+        self._keep(stress, None, cause)
+
+    def _own_checks(self) -> Iterator[Check]:
+        yield self.time >= 0, "time must not be negative."
+
+    def _logs(self, model: AbstractModel, params: Params) -> tuple[Array, Array]:
+        """Of the incidence, and of all the rest, at a positive time."""
+        profile, time = self._profile, jnp.where(self.time > 0, self.time, 1.0)
+        # Beyond this no unit is left, and the model may overflow.
+        last = time_at(*jax.lax.stop_gradient((model, params, jnp.float64(HORIZON), profile)))
+        time = jnp.minimum(time, jnp.minimum(last, NEVER / 4))
+        moment, own = profile.at(time), np.array(model._causes) == self.cause
+        logs = log_shares(model, params, profile, jnp.float64(0.0), time)
+        logs += log_failing(model._log_cumulative(params, moment))
+        rest = [*logs[np.flatnonzero(~own)], model._log_survival(params, moment)]
+        return logs[int(np.argmax(own))], log_sum(rest)
+
+    def __call__(self, model: AbstractModel, params: Params) -> Array:
+        return jnp.where(self.time > 0, jnp.exp(self._logs(model, params)[0]), 0.0)
+
+    def _label(self, model: AbstractModel) -> str:
+        where = describe_stress(model, self.stress)
+        return f"incidence of {self.cause} by time {cell(self.time)} {where}".rstrip()
 
 
 @pytree

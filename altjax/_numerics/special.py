@@ -1,6 +1,7 @@
 """Elementary functions that stay accurate, with their derivatives, where the plain forms fail."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,14 @@ def log1mexp(x: Array) -> Array:
         jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
         jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
     )
+
+
+def log_sum(logs: Sequence[Array]) -> Array:
+    """log(sum(exp(logs))), elementwise. Where all are -inf, so is it, with a zero derivative."""
+    if len(logs) == 1:
+        return logs[0]
+    top = jax.lax.stop_gradient(jnp.clip(functools.reduce(jnp.maximum, logs), -1e300, 1e300))
+    return top + guarded_log(functools.reduce(jnp.add, (jnp.exp(own - top) for own in logs)))
 
 
 def guarded_log(x: Array) -> Array:

@@ -22,7 +22,7 @@ from altjax._runtime.status import Status
 KEPT = 3
 
 _FIRST_ATTEMPTS, _LATER_ATTEMPTS = 4, 6
-_FIRST_STEP, _GROWTH, _FURTHEST = 0.1, 1.3, 400.0
+_FIRST_STEP, _GROWTH = 0.1, 1.3
 _ROUGHLY = 1e-3
 _ROUGH_TURNS, _MOST_TURNS = 25, 200
 _OUTPOST = 1.3
@@ -85,13 +85,15 @@ def lowest_valleys(
     doubtful: Sequence[int],
     size: Array,
     depth: Array,
+    furthest: float,
 ) -> tuple[Valley, tuple[Array, Array]]:
     """`KEPT` of them, lowest first, and inf for those not found. Not differentiable.
 
     Also each walk's outpost, with its value: the furthest point that was still nearly as low.
 
     On the axes that `axes_at` gives, a move of one is large. A walk stops on a slope that has risen
-    `depth` above the lowest value. At a depth of 0 there is no walk from a minimum.
+    `depth` above the lowest value, or when it has gone `furthest`. At a depth of 0 there is no walk
+    from a minimum.
     """
     count, tracks = candidates.shape[1], 2 * len(doubtful)
     directions = both_ways(count, doubtful)
@@ -136,7 +138,7 @@ def lowest_valleys(
         )
         new = select(sure, moved, walk._replace(step=walk.step / 3, setbacks=walk.setbacks + 1))
         hopeless = sure & (value > old.valleys.value[0] + depth) & ~new.falling
-        ended = hopeless | (new.travelled > _FURTHEST) | (new.setbacks > 3)
+        ended = hopeless | (new.travelled > furthest) | (new.setbacks > 3)
         passed = walk.falling & turned
         dip, values = select(passed, walk.turning, new.turning), old.candidates[1]
         worst = jnp.argmax(values)

@@ -56,8 +56,34 @@ def first_label(values: Any) -> str | None:
 
 def decoded(values: Any) -> Any:
     """A concrete array as text if it holds a label, and else as it is."""
-    if first_label(values) is None:
-        return values
+    return values if first_label(values) is None else _as_text(values)
+
+
+def _as_text(values: Any) -> np.ndarray:
     distinct, index = np.unique(values, return_inverse=True)
     texts = [text_of(own) or repr(own).removesuffix(".0") for own in distinct.tolist()]
     return np.array(texts)[index].reshape(np.shape(values))
+
+
+def masked_cause() -> float:
+    return code_of("unknown")
+
+
+def cause_code(cell: Any) -> float:
+    missing = cell is None or str(cell).strip().lower() in ("", "unknown", "nan", "<na>")
+    return masked_cause() if missing else code_of(cell)
+
+
+def cause_codes(causes: Any) -> Any:
+    """Labels as codes. A JAX array holds numbers, and NaN where the cause is masked."""
+    if isinstance(causes, jax.Array):
+        return jax.numpy.where(causes == causes, causes, masked_cause())
+    cells = np.asarray(causes, object)
+    codes = {cell: cause_code(cell) for cell in set(cells.ravel().tolist())}
+    found = [codes.get(cell, masked_cause()) for cell in cells.ravel().tolist()]
+    return np.reshape(found, cells.shape)
+
+
+def cause_labels(codes: Any, failed: Any) -> np.ndarray:
+    masked_cause()  # Its text is then known, though the code came from compiled code on disk.
+    return np.where(failed, _as_text(codes), "")

@@ -68,7 +68,8 @@ _ADVICE = {
     Status.NOT_REGULAR: (
         "The likelihood is not regular: units reach the end of a support that moves with the "
         "parameters, so standard errors and information do not exist. Censor every group while "
-        "some of its units survive."
+        "some of its units survive. A threshold is such an end under a shape of 2 or less: then "
+        "leave it out, or record failures by interval."
     ),
     Status.INVALID_MODEL: (
         "Your model is no distribution of life here. Its log survival must be at most 0, must not "

@@ -10,7 +10,7 @@ from altjax._inference.fit import Fit, require_fit
 from altjax._inference.intervals import Method, Sides, describe
 from altjax._inference.model_checks import fits_by_level
 from altjax._inference.nonparametric import constant_levels, plotting_positions
-from altjax._inference.residuals import hazard_bounds
+from altjax._inference.residuals import watched_hazards
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
 from altjax._models.quantiles import standardized
@@ -73,6 +73,17 @@ def _series(fit: Fit) -> list[tuple[str, Any, np.ndarray]]:
     return [series for series in found if np.asarray(data._weights())[series[2]].any()]
 
 
+def _points(fit: Fit, stress: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Data show nothing before their earliest entry, so the fit gives the share lost by then."""
+    data = fit.data._take(rows & (np.asarray(fit.data._weights()) > 0))
+    entry = np.zeros(1) if data.entry is None else data.entry
+    times, failed = plotting_positions(data.time, np.asarray(data.upper), data._weights(), entry)
+    if entry.min() > 0:
+        lost = -np.expm1(float(fit.model.log_survival(fit.params, entry.min(), stress)))
+        failed = lost + (1 - lost) * failed
+    return times, failed
+
+
 def probability(
     fit: Fit,
     use_stress: Use | None = None,
@@ -94,8 +105,7 @@ def probability(
     """
     require_fit(fit)
     ax, data, series = axes(ax), fit.data, _series(fit)
-    columns = [np.asarray(column) for column in (data.time, data.upper, data._weights())]
-    points = [plotting_positions(*(column[rows] for column in columns)) for *_, rows in series]
+    points = [_points(fit, stress, rows) for _, stress, rows in series]
     fractions = _rule(ax, fit, np.concatenate([[0.02], *(failed for _, failed in points)]))
     ax.set_xscale("log")
     heights, legend = _paper(fit, fractions), []
@@ -144,7 +154,7 @@ def residuals(fit: Fit, *, against: str = "probability", ax: "Axes | None" = Non
     """
     require_fit(fit)
     model, title = fit.model, f"Residuals: {fit.model._label()}"
-    lower, upper = hazard_bounds(model, fit.params, fit.data)
+    lower, upper = watched_hazards(model, fit.params, fit.data)
     if against != "probability":
         x, name = last_stresses(fit, against)
         ax, axis = axes(ax), StressAxis(model, name, x)

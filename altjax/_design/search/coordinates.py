@@ -230,7 +230,7 @@ class Cursor:
     def _profile(self, profile: Any, scheme: Any, varied: bool) -> Any:
         if profile._ordered is None or not frees(times := getattr(profile, profile._ordered)):
             return profile
-        end, looks = scheme._end(), scheme._inspections()
+        end, looks = scheme._end(), scheme._kinks()
         if not profile._flat:
             times = self._rising("times", times, None, None, None)
         elif is_bare(times) and (looks is None or profile._count() == 1):
@@ -244,17 +244,17 @@ class Cursor:
             times = self._rising("changes", times, pairs, edges, end)
         return replace(profile, **{profile._ordered: times})
 
-    def _inspections(self, times: Any, profiles: Any, needed: Any, varied: bool) -> Array:
+    def set_times(self, times: Any, profiles: Any, needed: Any, latest: Any, varied: bool) -> Array:
         if not all(profile._flat for profile in profiles):
-            return self._rising("times", times, None, None, None, needed)
+            return self._rising("times", times, None, None, latest, needed)
         levels = jax.tree.map(lambda *own: jnp.hstack(own), *(p._levels() for p in profiles))
         stepped = any(profile._count() > 1 for profile in profiles)
         speeds = jnp.sum(1 / self._lives(levels, varied)) * np.array([1.0, stepped])
         known = [time for profile in profiles for time in profile._set_changes()]
         edges = jnp.sort(jnp.array([0.0, *known, 1e300])) if known else None
-        return self._rising("times", times, [speeds] * len(times), edges, None, needed)
+        return self._rising("times", times, [speeds] * len(times), edges, latest, needed)
 
-    def _fraction(self, free: Any) -> Array:
+    def fraction(self, free: Any) -> Array:
         """Measured by its cumulative hazard, in which a test's duration is smooth."""
         x, low, high = self._next(Block("bounded"))[0], _hazard(free.low), _hazard(free.high)
         value = -jnp.expm1(-between(low, high, x, (high - low) / (low + 0.02)))
@@ -263,15 +263,7 @@ class Cursor:
         return value + jax.lax.stop_gradient(jnp.clip(bound, free.low, free.high) - value)
 
     def _scheme(self, scheme: Any, profiles: Any, varied: bool) -> Any:
-        """A free end may not come before the change times can."""
-        if not frees(scheme):
-            return scheme
-        needed = _greatest(*(profile._last_needed() for profile in profiles))
-        if scheme._ordered is not None:
-            return replace(scheme, times=self._inspections(scheme.times, profiles, needed, varied))
-        if is_free(end := scheme._end()):
-            return replace(scheme, time=self.between(_greatest(end.low, needed), end.high))
-        return scheme._counting(self._fraction(scheme._counted()))
+        return scheme._chosen(_Chooser(self, profiles, varied)) if frees(scheme) else scheme
 
     def plan(self, template: Plan) -> Plan:
         profiles, censoring = tuple(map(self._unordered, template.profiles)), template.censoring
@@ -290,6 +282,30 @@ class Cursor:
             profiles=tuple(self._profile(*group, varied) for group in plan._groups()),
             allocation=self.allocation(template.allocation, len(profiles)),
         )
+
+
+class _Chooser:
+    """Sets the numbers of a censoring scheme. Its end may not come before the change times can."""
+
+    def __init__(self, cursor: Cursor, profiles: Any, varied: bool) -> None:
+        self._cursor, self._profiles, self._varied = cursor, profiles, varied
+        self._needed = _greatest(*(profile._last_needed() for profile in profiles))
+        self.number = cursor.filled
+
+    def end(self, time: Any, earliest: Any = 0.0) -> Any:
+        if not is_free(time):
+            return time
+        return self._cursor.between(_greatest(time.low, self._needed, earliest), time.high)
+
+    def fraction(self, fraction: Any) -> Any:
+        return self._cursor.fraction(fraction) if is_free(fraction) else fraction
+
+    def times(self, times: Any, end: Any) -> Any:
+        """Without an `end`, the last of them is that."""
+        if not frees(times):
+            return times
+        needed = self._needed if end is None else 0.0
+        return self._cursor.set_times(times, self._profiles, needed, end, self._varied)
 
 
 class Space:

@@ -15,7 +15,7 @@ from altjax._runtime.compiling import compiled
 from altjax._runtime.status import InputError, first_problem
 
 _STRESSES = "level", "levels", "start", "limit"
-_TIMES = "time", "times", "change_times", "period"
+_TIMES = "time", "times", "change_times", "period", "end"
 _MOST_CORNERS = 64
 # With more numbers than this, only neighbours in the plan move in pairs.
 _FEW = 5
@@ -53,7 +53,7 @@ def dials(problem: Problem, plan: Plan, stress_step: Any, time_step: Any) -> lis
     found = []
     for leaf, (path, values) in enumerate(jax.tree.leaves_with_path(plan)):
         name = [key.name for key in path if hasattr(key, "name")][-1]
-        if name not in (*_STRESSES, *_TIMES, "rate"):
+        if name not in (*_STRESSES, *_TIMES, "rate", "shares"):
             continue
         step = time_step if name in _TIMES else stress_step if name in _STRESSES else None
         if isinstance(step, Mapping):

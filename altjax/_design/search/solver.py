@@ -80,7 +80,7 @@ def _strategy(problem: Problem, aim: AbstractAim, space: Space) -> tuple[Terrain
     looks = [
         len(times)
         for profile, scheme in centre._groups()
-        if (times := scheme._inspections()) is not None and not profile._segments().is_constant
+        if (times := scheme._kinks()) is not None and not profile._segments().is_constant
     ]
     blocks = space.blocks + (Block("own"),) * (aim.variable is not None)
     constrained = bool(problem.constraints) or not isinstance(aim, LeastLoss)
@@ -236,7 +236,8 @@ def _brisk_is_accurate(goal: Goal, plan: Plan) -> bool:
     """Inspections need no nodes; and a model with its own inverse has one rule for one level."""
     invertible = all(Can.INVERTIBLE in model._shortcuts.can for model in goal.models)
     return all(
-        scheme._inspections() is not None or (invertible and profile._segments().is_constant)
+        scheme._inspections() is not None
+        or (invertible and profile._segments().is_constant and scheme._removals() is None)
         for profile, scheme in plan._groups()
     )
 

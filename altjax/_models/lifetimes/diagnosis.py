@@ -8,6 +8,7 @@ import numpy as np
 from altjax._experiment.data import LifeData
 from altjax._experiment.profiles import Ramp
 from altjax._models.law import AbstractLaw
+from altjax._models.lifetimes.causes import apart
 from altjax._models.observation import Fault
 from altjax._runtime.pytree import same
 from altjax._runtime.results import listed
@@ -21,6 +22,8 @@ def explain(model: AbstractLaw, data: LifeData, fault: Fault) -> str | None:
             "higher stress. If the shape and the slopes are known, aj.demonstrated gives the "
             "failure rate and the reliability that these data do show."
         )
+    if len(model._causes) > 1:
+        return _of_a_cause(model, data, fault)
     blamed, shortcuts = {*fault.tied, *fault.running}, model._shortcuts
     slopes = [name for name in shortcuts.stress_parameters if name in blamed]
     shapes = [name for name in shortcuts.shape_parameters if name in blamed]
@@ -28,6 +31,24 @@ def explain(model: AbstractLaw, data: LifeData, fault: Fault) -> str | None:
     if slopes or (blamed and model._takes_stress is not False and not shortcuts.stress_parameters):
         cause = _stress_cause(model, data, fault, slopes)
     return cause or (_time_cause(data, fault, shapes) if blamed else None)
+
+
+def _of_a_cause(model: AbstractLaw, data: LifeData, fault: Fault) -> str | None:
+    if data._cause is None:
+        return "A Competing model needs the cause of each failure: give the data cause=."
+    parts = dict(zip(model._causes, jax.device_get(apart(model, data)), strict=True))
+    for name, (_, own) in parts.items():
+        if not own.failed.any():
+            return (
+                f"No failure has the cause {name!r}, so it has no finite estimate. Leave it out of "
+                "the model, or hold its parameters with fixed=."
+            )
+    for name, (part, own) in parts.items():
+        tied = tuple(k for k in fault.tied if k in part.parameter_names)
+        running = {k: v for k, v in fault.running.items() if k in part.parameter_names}
+        if found := explain(part, own, Fault(fault.status, tied, running)):
+            return f"For the cause {name!r}: {found}"
+    return None
 
 
 def cautions(model: AbstractLaw, data: LifeData, fixed: Sequence[str]) -> list[str]:

@@ -11,6 +11,7 @@ from altjax._experiment.segments import Segments
 from altjax._models.capabilities import Can
 from altjax._models.law import AbstractLaw
 from altjax._models.law_checks import density_error
+from altjax._models.lifetimes import causes
 from altjax._models.parameters import Values
 from altjax._numerics.special import log1mexp, log_failing
 from altjax._runtime.compiling import compiled
@@ -34,6 +35,21 @@ def interval_log_likelihood(
 
 
 def log_likelihoods(model: AbstractLaw, params: Values, data: LifeData) -> Array:
+    found = _of_times(model, params, data)
+    if len(model._causes) > 1 and data._cause is not None:
+        found += causes.log_chances(model, params, data)
+    return found if data.entry is None else found + entry_hazards(model, params, data)
+
+
+def entry_hazards(model: AbstractLaw, params: Values, data: LifeData) -> Array:
+    """The cumulative hazard that each unit had come through before it was watched."""
+    late = data.entry > 0
+    times = jnp.where(late, data.entry, data._typical_times())
+    found = data._map(lambda own, time: model._log_survival(params, own.at(time)), times)
+    return jnp.where(late, -found, 0.0)
+
+
+def _of_times(model: AbstractLaw, params: Values, data: LifeData) -> Array:
     def exact(profile: Segments, time: Array, failed: Array) -> Array:
         return model._log_likelihood(params, profile.at(time), failed)
 
@@ -58,6 +74,7 @@ def stress_checks(model: AbstractLaw, params: Values, data: LifeData) -> Iterato
 
     for ok, message in zip(data._map(row, data.time), messages, strict=True):
         yield ok, lambda i, message=message: f"{message} See row {i + 1} (index {i})."  # type: ignore[misc]
+    yield from causes.cause_checks(model, data)
     off = data._map(
         lambda own, time: model._is_off(own.at(time).stress) | jnp.array(False), data.time
     )

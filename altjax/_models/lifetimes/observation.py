@@ -8,7 +8,7 @@ from altjax._experiment.segments import Segments
 from altjax._models.capabilities import Can
 from altjax._models.law import AbstractLaw
 from altjax._models.law_checks import law_checks
-from altjax._models.lifetimes import diagnosis, likelihood, sampling
+from altjax._models.lifetimes import causes, diagnosis, likelihood, sampling
 from altjax._models.lifetimes.information import information, mean_hessian
 from altjax._models.lifetimes.start import start
 from altjax._models.observation import AbstractObservation
@@ -28,6 +28,9 @@ class Lifetimes(AbstractObservation):
     cautions = staticmethod(diagnosis.cautions)
     doubt = staticmethod(likelihood.density_doubt)
 
+    apart = staticmethod(causes.apart)
+
+    repeat = staticmethod(sampling.repeat)
     sample = staticmethod(sampling.sample)
     scored_sample = staticmethod(sampling.scored_sample)
 
@@ -38,8 +41,11 @@ class Lifetimes(AbstractObservation):
         survivors = jnp.any((data._weights() > 0) & ~data.failed)
         against_the_end = ~survivors | (status == Status.NOT_CONVERGED)
         bounded = Can.BOUNDED in model._shortcuts.can
+        irregular = bounded & against_the_end
+        if (regular := model._shortcuts.is_regular(params)) is not True:
+            irregular |= ~regular & jnp.any((data._weights() > 0) & (data.upper == data.time))
         return first_status(
             (~jnp.all(data._map(lawful, data.time)), Status.INVALID_MODEL),
-            (bounded & against_the_end & (status != Status.NOT_IDENTIFIABLE), Status.NOT_REGULAR),
+            (irregular & (status != Status.NOT_IDENTIFIABLE), Status.NOT_REGULAR),
             (True, status),
         )

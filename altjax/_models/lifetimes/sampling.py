@@ -5,24 +5,48 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from altjax._experiment.censoring import HORIZON, AbstractCensoring, Cuts
 from altjax._experiment.data import LifeData
 from altjax._experiment.rows import map_rows
-from altjax._experiment.segments import AbstractProfile
+from altjax._experiment.segments import NEVER, AbstractProfile, Segments
 from altjax._models.law import AbstractLaw
+from altjax._models.lifetimes.causes import codes, log_shares_at
+from altjax._models.lifetimes.likelihood import entry_hazards
 from altjax._models.parameters import Values
 from altjax._models.quantiles import time_at
 from altjax._models.segment_hazards import hazards_at, segment_hazards
+from altjax._numerics.special import running_sum
+from altjax._runtime.labels import masked_cause
 from altjax._runtime.pytree import replace
+
+# Streams of random numbers, apart from those that callers fold out of the same key.
+_CAUSES, _MASKS, _CUTS = 2**30, 2**30 + 1, 2**30 + 2
 
 
 def sample(
     key: Array, model: AbstractLaw, params: Values, stress: Any, group: Array, cuts: Cuts
 ) -> LifeData:
     hazards = jax.random.exponential(key, group.shape, jnp.float64)
-    return _observed(model, params, stress, group, cuts, hazards)
+    return _observed(key, model, params, stress, group, cuts, hazards)[0]
+
+
+def repeat(
+    key: Array, model: AbstractLaw, params: Values, units: LifeData, group: Array, cuts: Cuts
+) -> LifeData:
+    """Each unit enters at its own age, and causes are masked as often as they were."""
+    hazards = jax.random.exponential(key, group.shape, jnp.float64)
+    hazards += 0.0 if units.entry is None else entry_hazards(model, params, units)
+    data = _observed(key, model, params, units.stress, group, cuts, hazards)[0]
+    if units.entry is not None:
+        data = replace(data, time=jnp.maximum(data.time, units.entry), entry=units.entry)
+    if model._causes and units._cause is not None:
+        share = jnp.sum(units.failed & (units._cause == masked_cause())) / jnp.sum(units.failed)
+        masked = jax.random.uniform(jax.random.fold_in(key, _MASKS), group.shape) < share
+        data = replace(data, _cause=jnp.where(masked, masked_cause(), data._cause))
+    return data
 
 
 def scored_sample(
@@ -49,7 +73,8 @@ def scored_sample(
         moving = before - jnp.log1p(-place * failing)
         hazards += jnp.where(member, moving - jax.lax.stop_gradient(moving), 0.0)
         log_chance += jnp.sum(jnp.where(member, jnp.log(failing) - before, 0.0))
-    return _observed(model, params, stress, group, cuts, hazards), log_chance
+    data, of_causes = _observed(key, model, params, stress, group, cuts, hazards)
+    return data, log_chance + of_causes
 
 
 def _cell_ends(
@@ -57,22 +82,50 @@ def _cell_ends(
 ) -> Array:
     if (times := scheme._inspections()) is not None:
         return hazards_at(model, params, profile._segments(), times, HORIZON)
-    hazards = segment_hazards(model, params, profile._segments(), (scheme._stop()[0], HORIZON))
-    return hazards if profile._may_jump else hazards[-1:]
+    end = NEVER if scheme._end() is None else scheme._end()
+    hazards = segment_hazards(model, params, profile._segments(), (end, HORIZON))
+    hazards = hazards if profile._may_jump else hazards[-1:]
+    if (marks := scheme._marks()) is None:
+        return hazards
+    others = hazards_at(model, params, profile._segments(), marks, HORIZON)
+    return jnp.sort(jnp.concatenate([hazards, others]))
+
+
+def _causes(
+    key: Array, model: AbstractLaw, params: Values, data: LifeData, lives: Array
+) -> tuple[Array, Array]:
+    """One for each failure, by the shares of its hazard; and the log chance of them all."""
+
+    def row(profile: Segments, life: Array, failed: Array, chance: Array) -> tuple[Array, Array]:
+        logs = log_shares_at(model, params, profile.at(life), failed)
+        drawn = np.arange(len(logs)) == jnp.sum(running_sum(jnp.exp(logs))[:-1] < chance)
+        code, log = (jnp.sum(jnp.where(drawn, own, 0.0)) for own in (codes(model), logs))
+        return jnp.where(failed, code, masked_cause()), jnp.where(failed, log, 0.0)
+
+    chances = jax.random.uniform(jax.random.fold_in(key, _CAUSES), lives.shape, jnp.float64)
+    times = jnp.where(data.failed, lives, data._typical_times())
+    found, logs = data._map(row, times, data.failed, chances)
+    return found, jnp.sum(logs)
 
 
 def _observed(
-    model: AbstractLaw, params: Values, stress: Any, group: Array, cuts: Cuts, hazards: Array
-) -> LifeData:
+    key: Array,
+    model: AbstractLaw,
+    params: Values,
+    stress: Any,
+    group: Array,
+    cuts: Cuts,
+    hazards: Array,
+) -> tuple[LifeData, Any]:
     lives = map_rows(
         lambda own, hazard: time_at(model, params, hazard, own), stress, group, hazards
     )
     lower = upper = lives
-    for scheme, member in cuts:
-        low, high = scheme._cut(lives, member)
+    for index, (scheme, member) in enumerate(cuts):
+        low, high = scheme._cut(lives, member, jax.random.fold_in(key, _CUTS + index))
         lower, upper = jnp.where(member, low, lower), jnp.where(member, high, upper)
     inspected = any(scheme._inspections() is not None for scheme, _ in cuts)
-    return replace(
+    data = replace(
         LifeData([1.0]),
         time=jnp.where(jnp.isnan(lives), jnp.nan, lower),
         failed=upper < jnp.inf,
@@ -81,3 +134,7 @@ def _observed(
         group=group,
         count=jnp.ones(len(group)),
     )
+    if not model._causes:
+        return data, 0.0
+    causes, log_chance = _causes(key, model, params, data, lives)
+    return replace(data, _cause=causes), log_chance

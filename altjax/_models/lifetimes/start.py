@@ -18,6 +18,8 @@ from altjax._models.quantiles import location_spread
 from altjax._numerics.charts import Chart
 
 _EARLIER = (1.0, 0.03, 1.0, 0.3, 0.7)
+# Along a family's own doubtful shape, peaks lie close: benchmarks/event_audit.py is the test.
+_SHALLOW, _NEAR = 3.0, 12.0
 
 
 def start(model: AbstractLaw, data: LifeData, known: Values, fixed: Values) -> Start:
@@ -47,11 +49,14 @@ def start(model: AbstractLaw, data: LifeData, known: Values, fixed: Values) -> S
         candidates = _around(points, jnp.mean(jnp.log(times)), jnp.max(times), kept)
     failures = jnp.sum(data._weights() * data.failed)
     doubtful = tuple(name for name in _doubtful(model, data) if name in names)
-    one_peak = bool(doubtful) and jnp.all(data._map(is_regression, data._latest_times()))
-    depth = jnp.where(one_peak, 0.0, 6 + failures / 2)
+    may_be = bool(doubtful) and data.entry is None
+    one_peak = may_be and jnp.all(data._map(is_regression, data._latest_times()))
+    shallow = data._is_constant() and bool(doubtful) and doubtful == shortcuts.doubtful
+    depth = jnp.where(one_peak, 0.0, _SHALLOW if shallow else 6 + failures / 2)
     chart = _chart(model, data, fixed) if doubtful else None
     unitless = shortcuts.shape_parameters
-    return Start(candidates, slopes, unitless, doubtful, depth, failures == 0, chart)
+    found = Start(candidates, slopes, unitless, doubtful, depth, failures == 0, chart)
+    return found._replace(furthest=_NEAR) if shallow else found
 
 
 def _chart(model: AbstractLaw, data: LifeData, fixed: Values) -> Chart | None:
@@ -93,12 +98,14 @@ def _chart(model: AbstractLaw, data: LifeData, fixed: Values) -> Chart | None:
 
 def _doubtful(model: AbstractLaw, data: LifeData) -> tuple[str, ...]:
     """With its slopes held, a log-concave life is a regression without any: it has one peak."""
-    can = model._shortcuts.can
-    if Can.LOG_CONCAVE | Can.LINEAR not in can:
+    shortcuts = model._shortcuts
+    if Can.LOG_CONCAVE | Can.LINEAR not in shortcuts.can:
         return model.parameter_names
-    if data._is_constant() or (Can.MEMORYLESS in can and data._upper is None):
-        return ()
-    return model._shortcuts.stress_parameters
+    # Late entry takes away log-concavity.
+    own = shortcuts.doubtful if data.entry is None else shortcuts.shape_parameters
+    if data._is_constant() or (Can.MEMORYLESS in shortcuts.can and data._upper is None):
+        return own
+    return shortcuts.stress_parameters + own
 
 
 def _around(guesses: list[Array], log_time: Array, longest: Array, kept: Sequence[bool]) -> Array:

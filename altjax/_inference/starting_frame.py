@@ -1,0 +1,174 @@
+"""Where Newton's method begins a fit, and on which axes: at the highest of any peaks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from altjax._experiment.rows import AbstractData
+from altjax._inference.likelihood import LONG, total, total_along
+from altjax._models.base import AbstractModel
+from altjax._models.law import has_reliable_start
+from altjax._models.parameters import Values
+from altjax._numerics.linalg import orthonormalise, product
+from altjax._numerics.newton import NewtonResult, damped_newton
+from altjax._numerics.valleys import KEPT, both_ways, lowest_valleys
+from altjax._runtime.pytree import take
+from altjax._runtime.sharding import varying
+from altjax._runtime.status import Status, first_status
+
+# Beyond such a shape, rounding decides the likelihood.
+_GREATEST_SHAPE = 1e10
+# At a chart's scale below this the Hessian has no digits left: a peak looks like a limit.
+_LEAST_SCALE = 1e-5
+# The stride is prime, since rows often repeat their stresses in a cycle.
+_STRIDE = 61
+
+
+class Frame(NamedTuple):
+    """An origin and axes for Newton's method, and its result if a wider search has `found` that.
+
+    The rivals are those of a `Maximum`, with NaN where one is the same as the estimate.
+    """
+
+    origin: Array
+    basis: Array
+    began: Array
+    status: Array
+    rivals: Array
+    rival_gaps: Array
+    rival_axes: Array
+    found: NewtonResult | None = None
+
+
+def params_at(model: AbstractModel, fixed: Values, working: Array) -> dict[str, Array]:
+    return {**fixed, **model._parameters.from_working(working, model._parameters.free(fixed))}
+
+
+def loss_in(
+    frame: Frame, model: AbstractModel, data: AbstractData, fixed: Values
+) -> Callable[[Array], Array]:
+    height = total_along(
+        model, lambda z: params_at(model, fixed, frame.origin + product(frame.basis, z)), data
+    )
+    return lambda z: -height(z)
+
+
+def starting_frame(
+    model: AbstractModel, data: AbstractData, known: Values, fixed: Values, valid: Array
+) -> Frame:
+    """Long data with one peak take their frame from the fit to a few rows, if those have one."""
+    if len(data) < LONG:
+        return _frame(model, data, known, fixed, valid)
+    few = data._each_column(lambda column: column[::_STRIDE])
+    frame = _frame(model, few, known, fixed, valid)
+    if frame.found is not None or len(frame.rivals):
+        return _frame(model, data, known, fixed, valid)
+    loss, zero = loss_in(frame, model, few, fixed), varying(jnp.zeros(len(frame.origin)))
+    found = damped_newton(loss, zero, jnp.sum(few._weights()), most=20)
+    solved = (found.status == Status.SUCCESS) & (frame.status == Status.SUCCESS)
+    moved = frame._replace(origin=frame.origin + product(frame.basis, found.x))
+    return jax.lax.cond(
+        solved & (jnp.max(jnp.abs(found.x)) < 3),
+        lambda: varying(moved),
+        lambda: varying(_frame(model, data, known, fixed, valid)),
+    )
+
+
+def _joined(parts: list[Any], known: Values, fixed: Values, valid: Array) -> Frame:
+    """Each part of a model finds its own highest peak, and its own rivals."""
+
+    def own_values(part: AbstractModel, values: Values) -> Values:
+        return {name: values[name] for name in values if name in part.parameter_names}
+
+    frames = [
+        _frame(part, data, own_values(part, known), own_values(part, fixed), valid)
+        for part, data in parts
+        if part._parameters.free(fixed)
+    ]
+    origins, bases, starts, statuses, rivals, gaps, axes, _ = zip(*frames, strict=True)
+    own = block_diag(*(np.ones(points.shape) for points in rivals)) > 0
+    others = jnp.where(own, block_diag(*rivals), jnp.nan), jnp.concatenate(gaps), block_diag(*axes)
+    # The peaks come first, highest first.
+    ridge = np.concatenate([np.arange(len(points)) >= KEPT - 1 for points in rivals])
+    if ridge.any():
+        others = take(others, jnp.argsort(jnp.where(ridge, jnp.inf, jnp.minimum(others[1], 1e300))))
+    origin, began = jnp.concatenate(origins), jnp.concatenate(starts)
+    status = first_status(*((own != Status.SUCCESS, own) for own in statuses))
+    origin = jnp.where(jnp.isnan(origin).any(), jnp.nan, origin)
+    return Frame(origin, block_diag(*bases), began, status, *others)
+
+
+def _frame(
+    model: AbstractModel, data: AbstractData, known: Values, fixed: Values, valid: Array
+) -> Frame:
+    if parts := model._observation.apart(model, data):
+        return _joined(parts, known, fixed, valid)
+    names, weights = model._parameters.free(fixed), data._weights()
+    start = model._observation.start(model, data, known, fixed)
+    candidates = jnp.where(valid & ~jnp.asarray(start.hopeless), start.candidates, jnp.nan)
+
+    def axes(origin: Array) -> tuple[Array, Array]:
+        moving = [i for i, name in enumerate(names) if name not in start.unitless]
+        if not moving:
+            return jnp.eye(len(names)), jnp.array(True)
+        columns = start.slopes(origin)
+        usable = [jnp.where(jnp.isfinite(columns[:, i]), columns[:, i], 0.0) for i in moving]
+        basis, _, independent = orthonormalise(usable, weights / jnp.sum(weights))
+        return block_diag(basis, jnp.eye(len(names) - len(moving))), independent
+
+    def loss(working: Array) -> Array:
+        shapes = np.isin(names, start.unitless) & has_reliable_start(model)
+        lost = jnp.any(shapes & (jnp.abs(working) > np.log(_GREATEST_SHAPE)))
+        return jnp.where(lost, jnp.nan, -total(model, params_at(model, fixed, working), data))
+
+    values = jax.lax.map(loss, candidates) if len(candidates) > 1 else 0 * candidates[:, 0]
+    began = candidates[jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))]
+    basis, independent = axes(began)
+    status = first_status(
+        (start.hopeless, Status.NO_FINITE_ESTIMATE), (~independent, Status.NOT_IDENTIFIABLE)
+    )
+    if not start.doubtful and len(candidates) == 1:
+        return Frame(began, basis, began, status, candidates[:0], values[:0], candidates[:0])
+
+    # The axes of a linear relation are the same everywhere.
+    axes_at = (lambda _: basis) if has_reliable_start(model) else (lambda point: axes(point)[0])
+    doubtful = [names.index(name) for name in start.doubtful or names]
+    search = doubtful, jnp.sum(weights), start.depth, start.furthest
+    if (chart := start.chart) is None:
+        found, outposts = lowest_valleys(loss, candidates, values, axes_at, *search)
+    else:
+        given = jax.vmap(chart.straightened)(candidates), values, lambda _: chart.axes(basis)
+        found, outposts = lowest_valleys(lambda u: loss(chart.bent(u)), *given, *search)
+
+    def is_lawful(working: Array) -> Array:
+        params, success = params_at(model, fixed, working), jnp.int32(Status.SUCCESS)
+        return model._observation.verdict(model, params, data, success) != Status.INVALID_MODEL
+
+    # A user's likelihood may rise without limit, as at a threshold, or where it is no law at all.
+    # Then a true peak is the estimate, and the other is only its rival.
+    points, values = jax.tree.map(
+        lambda *own: jnp.concatenate(own), (found.point, found.value), outposts
+    )
+    points = points if chart is None else jax.vmap(chart.bent)(points)
+    values = jnp.where(jax.lax.map(is_lawful, points), values, jnp.inf)
+    best = jnp.argmax((found.levelled | has_reliable_start(model)) & (values[:KEPT] < jnp.inf))
+    chosen, others = take(found, best), np.arange(len(values) - 1)
+    if chart is not None:
+        chosen = chart.restored(chosen, points[best], basis)
+        squeezed = ~(jnp.min(chart.frame(chosen.point)[1]) > _LEAST_SCALE)
+        lost = jnp.where(squeezed, jnp.int32(Status.NO_FINITE_ESTIMATE), chosen.status)
+        chosen = chosen._replace(status=lost)
+    far = jnp.max(jnp.abs(chosen.point - began) / jnp.max(jnp.abs(basis), axis=1)) > 8
+    status = first_status(
+        (status != Status.SUCCESS, status),
+        (far | (chosen.status == Status.NO_FINITE_ESTIMATE), Status.NO_FINITE_ESTIMATE),
+    )
+    others = others + (best <= others)
+    ridges = jnp.pad(both_ways(len(names), doubtful), ((KEPT - 1, 0), (0, 0))) * (start.depth > 0)
+    rivals = points[others], values[others] - chosen.value, ridges
+    return Frame(chosen.point, chosen.basis, began, status, *rivals, chosen.from_point())
