@@ -5,6 +5,7 @@ nav:
   - fitting.md
   - files.md
   - planning.md
+  - causes.md
   - acceptance.md
   - own-model.md
   - sweeps.md

@@ -82,7 +82,7 @@ def log_likelihood(kind: str, x: Any, test: dict[str, Any]) -> float:
         )
         return survivals.sum() + hazard[failed].sum()
     log_survival, hazard = rates(kind, x, time, stress)
-    early = rates(kind, x, test["entry"], stress)[0].sum() if kind == "entry" else 0.0
+    early = rates(kind, x, test["entry"] + 1e-200, stress)[0].sum() if kind == "entry" else 0.0
     return log_survival.sum() + hazard[failed].sum() - early
 
 
@@ -117,7 +117,7 @@ def random_test(random: np.random.Generator, kind: str, profile: str) -> tuple[A
         masked = random.random(n) < random.choice([0, 0.2, 0.6])
         test["cause"] = np.where(masked, np.nan, 1.0 + each.argmin(axis=0))
     if kind == "entry":
-        test["entry"] = np.maximum(random.uniform(-0.5, 0.8, n) * np.median(test["time"]), 1e-200)
+        test["entry"] = np.maximum(random.uniform(-0.5, 0.8, n) * np.median(test["time"]), 0)
     test |= {} if stress is None else {"stress": stress}
     seen = test["time"] > test.get("entry", 0)
     return np.ravel(truths), {name: column[seen] for name, column in test.items()}

@@ -13,10 +13,11 @@ from altjax._experiment.rows import AbstractData
 from altjax._inference.likelihood import LONG, total, total_along
 from altjax._models.base import AbstractModel
 from altjax._models.law import has_reliable_start
+from altjax._models.observation import Start
 from altjax._models.parameters import Values
 from altjax._numerics.linalg import orthonormalise, product
 from altjax._numerics.newton import NewtonResult, damped_newton
-from altjax._numerics.valleys import KEPT, both_ways, lowest_valleys
+from altjax._numerics.valleys import KEPT, Reach, both_ways, lowest_valleys
 from altjax._runtime.pytree import take
 from altjax._runtime.sharding import varying
 from altjax._runtime.status import Status, first_status
@@ -27,6 +28,8 @@ _GREATEST_SHAPE = 1e10
 _LEAST_SCALE = 1e-5
 # The stride is prime, since rows often repeat their stresses in a cycle.
 _STRIDE = 61
+# For failures whose cause is masked. benchmarks/event_audit.py is the test.
+_SHARED_DEPTH, _SHARED_REACH = 4.0, Reach(20.0, 60)
 
 
 class Frame(NamedTuple):
@@ -66,7 +69,7 @@ def starting_frame(
         return _frame(model, data, known, fixed, valid)
     few = data._each_column(lambda column: column[::_STRIDE])
     frame = _frame(model, few, known, fixed, valid)
-    if frame.found is not None or len(frame.rivals):
+    if frame.found is not None:
         return _frame(model, data, known, fixed, valid)
     loss, zero = loss_in(frame, model, few, fixed), varying(jnp.zeros(len(frame.origin)))
     found = damped_newton(loss, zero, jnp.sum(few._weights()), most=20)
@@ -79,35 +82,49 @@ def starting_frame(
     )
 
 
-def _joined(parts: list[Any], known: Values, fixed: Values, valid: Array) -> Frame:
-    """Each part of a model finds its own highest peak, and its own rivals."""
+def _joined(
+    model: AbstractModel, data: AbstractData, known: Values, fixed: Values, valid: Array
+) -> Frame:
+    """Each part of a model finds its own highest peak, and its own rivals.
+
+    Failures that the parts share can be dealt out in several ways, which calls for a joint search.
+    """
+    parts = model._observation.apart(model, data)
 
     def own_values(part: AbstractModel, values: Values) -> Values:
         return {name: values[name] for name in values if name in part.parameter_names}
 
     frames = [
-        _frame(part, data, own_values(part, known), own_values(part, fixed), valid)
-        for part, data in parts
+        _frame(part, rows, own_values(part, known), own_values(part, fixed), valid)
+        for part, rows in parts
         if part._parameters.free(fixed)
     ]
     origins, bases, starts, statuses, rivals, gaps, axes, _ = zip(*frames, strict=True)
-    own = block_diag(*(np.ones(points.shape) for points in rivals)) > 0
-    others = jnp.where(own, block_diag(*rivals), jnp.nan), jnp.concatenate(gaps), block_diag(*axes)
-    # The peaks come first, highest first.
-    ridge = np.concatenate([np.arange(len(points)) >= KEPT - 1 for points in rivals])
-    if ridge.any():
-        others = take(others, jnp.argsort(jnp.where(ridge, jnp.inf, jnp.minimum(others[1], 1e300))))
-    origin, began = jnp.concatenate(origins), jnp.concatenate(starts)
     status = first_status(*((own != Status.SUCCESS, own) for own in statuses))
+    origin, basis = jnp.concatenate(origins), block_diag(*bases)
     origin = jnp.where(jnp.isnan(origin).any(), jnp.nan, origin)
-    return Frame(origin, block_diag(*bases), began, status, *others)
+    shared = sum(rows._events() for _, rows in parts) > data._events()
+    start = Start(
+        origin[None, :], jnp.zeros_like, depth=shared * _SHARED_DEPTH, reach=_SHARED_REACH
+    )
+    plain = Frame(origin, basis, jnp.concatenate(starts), status, origin, origin, origin)
+    joint = _searched(model, data, fixed, start, 0 * origin[:1], plain, lambda _: basis)
+
+    own = block_diag(*(np.ones(points.shape) for points in rivals)) > 0
+    apart = jnp.where(own, block_diag(*rivals), jnp.nan), jnp.concatenate(gaps), block_diag(*axes)
+    others = jax.tree.map(lambda *both: jnp.concatenate(both), apart, joint[4:7])
+    # The peaks come first, highest first.
+    ridge = np.concatenate([np.arange(len(own)) >= KEPT - 1 for own in (*rivals, joint.rivals)])
+    order = jnp.argsort(jnp.where(ridge, jnp.inf, jnp.minimum(others[1], 1e300)))
+    points, gaps, axes = take(others, order)
+    return joint._replace(rivals=points, rival_gaps=gaps, rival_axes=axes)
 
 
 def _frame(
     model: AbstractModel, data: AbstractData, known: Values, fixed: Values, valid: Array
 ) -> Frame:
-    if parts := model._observation.apart(model, data):
-        return _joined(parts, known, fixed, valid)
+    if len(model._causes) > 1:
+        return _joined(model, data, known, fixed, valid)
     names, weights = model._parameters.free(fixed), data._weights()
     start = model._observation.start(model, data, known, fixed)
     candidates = jnp.where(valid & ~jnp.asarray(start.hopeless), start.candidates, jnp.nan)
@@ -121,24 +138,53 @@ def _frame(
         basis, _, independent = orthonormalise(usable, weights / jnp.sum(weights))
         return block_diag(basis, jnp.eye(len(names) - len(moving))), independent
 
-    def loss(working: Array) -> Array:
-        shapes = np.isin(names, start.unitless) & has_reliable_start(model)
-        lost = jnp.any(shapes & (jnp.abs(working) > np.log(_GREATEST_SHAPE)))
-        return jnp.where(lost, jnp.nan, -total(model, params_at(model, fixed, working), data))
-
+    loss = _loss(model, data, fixed, start)
     values = jax.lax.map(loss, candidates) if len(candidates) > 1 else 0 * candidates[:, 0]
     began = candidates[jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))]
     basis, independent = axes(began)
     status = first_status(
         (start.hopeless, Status.NO_FINITE_ESTIMATE), (~independent, Status.NOT_IDENTIFIABLE)
     )
+    plain = Frame(began, basis, began, status, candidates[:0], values[:0], candidates[:0])
     if not start.doubtful and len(candidates) == 1:
-        return Frame(began, basis, began, status, candidates[:0], values[:0], candidates[:0])
-
+        return plain
     # The axes of a linear relation are the same everywhere.
     axes_at = (lambda _: basis) if has_reliable_start(model) else (lambda point: axes(point)[0])
+    start = start._replace(candidates=candidates)
+    return _searched(model, data, fixed, start, values, plain, axes_at)
+
+
+def _loss(
+    model: AbstractModel, data: AbstractData, fixed: Values, start: Start
+) -> Callable[[Array], Array]:
+    shapes = np.isin(model._parameters.free(fixed), start.unitless) & has_reliable_start(model)
+
+    def loss(working: Array) -> Array:
+        lost = jnp.any(shapes & (jnp.abs(working) > np.log(_GREATEST_SHAPE)))
+        return jnp.where(lost, jnp.nan, -total(model, params_at(model, fixed, working), data))
+
+    return loss
+
+
+def _searched(
+    model: AbstractModel,
+    data: AbstractData,
+    fixed: Values,
+    start: Start,
+    values: Array,
+    plain: Frame,
+    axes_at: Callable[[Array], Array],
+) -> Frame:
+    """The frame at the highest peak. `values` are the losses at the start's candidates."""
+    names, candidates = model._parameters.free(fixed), start.candidates
+    loss, basis, began, status = (
+        _loss(model, data, fixed, start),
+        plain.basis,
+        plain.began,
+        plain.status,
+    )
     doubtful = [names.index(name) for name in start.doubtful or names]
-    search = doubtful, jnp.sum(weights), start.depth, start.furthest
+    search: Any = doubtful, jnp.sum(data._weights()), start.depth, start.reach
     if (chart := start.chart) is None:
         found, outposts = lowest_valleys(loss, candidates, values, axes_at, *search)
     else:
@@ -156,7 +202,11 @@ def _frame(
     )
     points = points if chart is None else jax.vmap(chart.bent)(points)
     values = jnp.where(jax.lax.map(is_lawful, points), values, jnp.inf)
-    best = jnp.argmax((found.levelled | has_reliable_start(model)) & (values[:KEPT] < jnp.inf))
+    eligible = found.levelled | has_reliable_start(model)
+    if model._shortcuts.doubtful:  # The limits of such a family are laws with a threshold.
+        solved = found.status == Status.SUCCESS
+        eligible = solved | ~jnp.any(solved)
+    best = jnp.argmax(eligible & (values[:KEPT] < jnp.inf))
     chosen, others = take(found, best), np.arange(len(values) - 1)
     if chart is not None:
         chosen = chart.restored(chosen, points[best], basis)

@@ -15,6 +15,7 @@ from altjax._models.failure_nodes import Accuracy
 from altjax._models.law import AbstractLaw
 from altjax._models.parameters import Values
 from altjax._numerics.charts import Chart
+from altjax._numerics.valleys import Reach
 from altjax._runtime.status import Check, Status
 
 
@@ -30,7 +31,7 @@ class Start(NamedTuple):
         depth: A fall in log-likelihood beyond which no other peak is sought; 0 if there is none.
         hopeless: Whether the data are known to have no finite estimate.
         chart: Coordinates in which the ridges of the likelihood run straighter.
-        furthest: How far along a doubtful parameter another peak is sought.
+        reach: How hard another peak is sought.
     """
 
     candidates: Array
@@ -40,7 +41,7 @@ class Start(NamedTuple):
     depth: Any = math.inf
     hopeless: Any = False
     chart: Chart | None = None
-    furthest: float = 400.0
+    reach: Reach = Reach()
 
 
 class Fault(NamedTuple):
@@ -93,7 +94,7 @@ class AbstractObservation(abc.ABC):
         """`known` holds the fixed values, and those from which the user wants to start."""
 
     def apart(self, model: AbstractLaw, data: Any) -> list[tuple[Any, Any]]:
-        """Smaller models that share out the parameters, each with data that fit it about right."""
+        """Each cause of a model that has several, with data that fit it about right."""
         return []
 
     def repeat(

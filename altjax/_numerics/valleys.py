@@ -28,6 +28,13 @@ _ROUGH_TURNS, _MOST_TURNS = 25, 200
 _OUTPOST = 1.3
 
 
+class Reach(NamedTuple):
+    """How far a walk goes, and how many turns Newton's method gives to what it finds."""
+
+    furthest: float = 400.0
+    turns: int = _MOST_TURNS
+
+
 class Valley(NamedTuple):
     """Where a search ended, and on what axes. The rest is as in `NewtonResult`."""
 
@@ -85,15 +92,14 @@ def lowest_valleys(
     doubtful: Sequence[int],
     size: Array,
     depth: Array,
-    furthest: float,
+    reach: Reach,
 ) -> tuple[Valley, tuple[Array, Array]]:
     """`KEPT` of them, lowest first, and inf for those not found. Not differentiable.
 
     Also each walk's outpost, with its value: the furthest point that was still nearly as low.
 
     On the axes that `axes_at` gives, a move of one is large. A walk stops on a slope that has risen
-    `depth` above the lowest value, or when it has gone `furthest`. At a depth of 0 there is no walk
-    from a minimum.
+    `depth` above the lowest value. At a depth of 0 there is no walk from a minimum.
     """
     count, tracks = candidates.shape[1], 2 * len(doubtful)
     directions = both_ways(count, doubtful)
@@ -138,7 +144,7 @@ def lowest_valleys(
         )
         new = select(sure, moved, walk._replace(step=walk.step / 3, setbacks=walk.setbacks + 1))
         hopeless = sure & (value > old.valleys.value[0] + depth) & ~new.falling
-        ended = hopeless | (new.travelled > furthest) | (new.setbacks > 3)
+        ended = hopeless | (new.travelled > reach.furthest) | (new.setbacks > 3)
         passed = walk.falling & turned
         dip, values = select(passed, walk.turning, new.turning), old.candidates[1]
         worst = jnp.argmax(values)
@@ -165,7 +171,8 @@ def lowest_valleys(
             pull = jnp.sum(jnp.where(held, z, 0.0) ** 2) / 2
             return objective(start + product(basis, jnp.where(held, 0.0, z))) + pull
 
-        effort: Any = select(walking, (_ROUGHLY, _ROUGH_TURNS), (0.0, _MOST_TURNS))
+        turns = jnp.where(walk.track < 0, _MOST_TURNS, reach.turns)
+        effort: Any = select(walking, (_ROUGHLY, _ROUGH_TURNS), (0.0, turns))
         found = damped_newton(within, jnp.zeros(count), size, *effort)
         point = start + product(basis, found.x)
         new = Valley(point, basis, *found[1:])

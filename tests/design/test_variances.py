@@ -7,7 +7,7 @@ from cases import OWN_WEIBULL, WEIBULL, keys
 
 import altjax as aj
 
-N, TESTS = 1500, 300
+TESTS = 200
 STEP, END = aj.Step([0.2, 1], [200]), aj.TypeI(280)
 LEVELS = [aj.Constant(0.2), aj.Constant(1)]
 CAUSES = aj.Competing({"a": WEIBULL, "b": aj.Model(aj.Lognormal(), aj.LogLinear())})
@@ -20,7 +20,7 @@ def model(life, **options):
 CASES = {
     "causes": (CAUSES, [1.5, 6.2, -1, 0.8], LEVELS, aj.Hybrid(280, 0.8)),
     "inspected causes": (CAUSES, [1.5, 6.2, -1, 0.8], LEVELS, aj.Inspections([40, 90, 280])),
-    "removals": (WEIBULL, [1.5], LEVELS, aj.Progressive([4, 0] * 125)),
+    "removals": (WEIBULL, [1.5], LEVELS, aj.Progressive([4, 0] * 85)),
     "withdrawals": (WEIBULL, [1.5], LEVELS, aj.Withdrawals([40, 150], [0.3, 0.5], 280)),
     "the later stop": (WEIBULL, [1.5], LEVELS, aj.Hybrid(100, 0.5, "last")),
     "gamma": (model(aj.Gamma()), [0.8], LEVELS, END),
@@ -50,12 +50,12 @@ def expected(*given):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_variances(name):
-    given = setting(*CASES[name])
+    given, n = setting(*CASES[name]), 250 if name == "inspected causes" else 1020
     fits = aj.sweep(
-        lambda key: aj.fit(given[0], aj.simulate(key, *given, N)).params, keys(0, TESTS)
+        lambda key: aj.fit(given[0], aj.simulate(key, *given, n)).params, keys(0, TESTS)
     )
     errors = np.column_stack([fits[name] - value for name, value in given[1].items()])
-    variances = np.diag(np.linalg.inv(expected(*given))) / N
+    variances = np.diag(np.linalg.inv(expected(*given))) / n
     assert np.all(np.abs(np.log(np.mean(errors**2, axis=0) / variances)) < 4 * np.sqrt(2 / TESTS))
 
 

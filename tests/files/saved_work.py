@@ -110,6 +110,21 @@ def everyday_parts():
     ]
 
 
+def event_parts():
+    varying = aj.Model(aj.Gamma(), aj.LogLinear(), varying={"shape": aj.LogLinear()})
+    lives = aj.Shifted(aj.Frechet()), aj.LimitedFailures(aj.BirnbaumSaunders()), aj.GeneralizedGamma()
+    return [
+        aj.Competing({"z": varying, "a": FISH}),
+        *map(aj.Model, lives),
+        aj.LifeData([1, 2, 3], [1, 1, 0], cause=["z", "", ""], entry=0.5),
+        aj.Hybrid(5, 0.5, "last"),
+        aj.Progressive([1, 0]),
+        aj.Withdrawals([1, 2], aj.Free(0.1, 0.2), end=3),
+        aj.Incidence(5, 0, "z"),
+        aj.LogQuantile(0.1, 0, cause="z"),
+    ]
+
+
 def results():
     fit = aj.fit(FISH, aj.datasets.load("fish"))
     steps = aj.Plan(aj.Step([15, 30], aj.Free()), censoring=aj.TypeI(150))

@@ -16,10 +16,11 @@ from altjax._models.observation import Start
 from altjax._models.parameters import Values
 from altjax._models.quantiles import location_spread
 from altjax._numerics.charts import Chart
+from altjax._numerics.valleys import Reach
 
 _EARLIER = (1.0, 0.03, 1.0, 0.3, 0.7)
 # Along a family's own doubtful shape, peaks lie close: benchmarks/event_audit.py is the test.
-_SHALLOW, _NEAR = 3.0, 12.0
+_SHALLOW, _NEAR = 3.0, Reach(12.0, 20)
 
 
 def start(model: AbstractLaw, data: LifeData, known: Values, fixed: Values) -> Start:
@@ -56,7 +57,7 @@ def start(model: AbstractLaw, data: LifeData, known: Values, fixed: Values) -> S
     chart = _chart(model, data, fixed) if doubtful else None
     unitless = shortcuts.shape_parameters
     found = Start(candidates, slopes, unitless, doubtful, depth, failures == 0, chart)
-    return found._replace(furthest=_NEAR) if shallow else found
+    return found._replace(reach=_NEAR) if shallow else found
 
 
 def _chart(model: AbstractLaw, data: LifeData, fixed: Values) -> Chart | None:
