@@ -6,6 +6,7 @@ nav:
   - files.md
   - planning.md
   - causes.md
+  - degradation.md
   - acceptance.md
   - own-model.md
   - sweeps.md

@@ -20,8 +20,9 @@ from altjax._design.search.template import Design
 from altjax._design.sensitivity import sensitivity
 from altjax._design.uncertainty import Average, WorstCase
 from altjax._design.units import sample_size, whole_units
-from altjax._experiment.censoring import Hybrid, Inspections, TypeI, TypeII
+from altjax._experiment.censoring import Hybrid, Inspections, Measurements, TypeI, TypeII
 from altjax._experiment.data import LifeData
+from altjax._experiment.degradation_data import DegradationData
 from altjax._experiment.free import Free
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Constant, PiecewiseLinear, Ramp, Repeating, Step
@@ -38,6 +39,7 @@ from altjax._inference.study import simulation_study
 from altjax._models.altered_distributions import LimitedFailures, Shifted
 from altjax._models.competing import Competing
 from altjax._models.custom import CustomModel
+from altjax._models.degradation import Degradation
 from altjax._models.distributions import (
     BirnbaumSaunders,
     Distribution,
@@ -52,6 +54,8 @@ from altjax._models.distributions import (
 from altjax._models.exposure import CumulativeExposure, KhamisHiggins
 from altjax._models.gamma_families import Gamma, GeneralizedGamma
 from altjax._models.model import Model
+from altjax._models.readings.paths import Path, PowerPath
+from altjax._models.readings.processes import GammaProcess, InverseGaussianProcess, WienerProcess
 from altjax._models.relations import (
     AccelerationFactor,
     Arrhenius,
@@ -86,6 +90,8 @@ __all__ = [
     "CumulativeExposure",
     "CustomModel",
     "DOptimal",
+    "Degradation",
+    "DegradationData",
     "Design",
     "Distribution",
     "Estimate",
@@ -95,6 +101,7 @@ __all__ = [
     "Frechet",
     "Free",
     "Gamma",
+    "GammaProcess",
     "GeneralizedGamma",
     "GeometricProcess",
     "Hazard",
@@ -103,6 +110,7 @@ __all__ = [
     "InputError",
     "Inspections",
     "Interaction",
+    "InverseGaussianProcess",
     "InversePower",
     "KhamisHiggins",
     "LifeData",
@@ -113,13 +121,16 @@ __all__ = [
     "LogQuantile",
     "Lognormal",
     "MaxDuration",
+    "Measurements",
     "MinAllocation",
     "MinFailures",
     "Model",
     "MukherjeeIslam",
     "Optimum",
+    "Path",
     "PiecewiseLinear",
     "Plan",
+    "PowerPath",
     "Progressive",
     "Quadratic",
     "Ramp",
@@ -138,6 +149,7 @@ __all__ = [
     "TypeII",
     "Warranty",
     "Weibull",
+    "WienerProcess",
     "Withdrawals",
     "WorstCase",
     "acceptance_plan",

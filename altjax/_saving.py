@@ -33,6 +33,7 @@ from altjax._io.account import Provenance
 from altjax._models.base import AbstractModel
 from altjax._models.distributions import AbstractDistribution
 from altjax._models.exposure import AbstractExposure
+from altjax._models.readings.processes import AbstractProcess
 from altjax._models.relations import AbstractRelation
 from altjax._models.several_stresses import Interaction
 from altjax._models.targets import AbstractTarget
@@ -45,7 +46,7 @@ from altjax._runtime.types import PyTree
 Functions: TypeAlias = Mapping[str, Callable[..., Any]]
 
 # These exist only within a computation.
-_PASSING = "Segments", "ProfileAt", "Polynomial", "AsIfInLine", "InLine"
+_PASSING = "Segments", "ProfileAt", "Polynomial", "AsIfInLine", "InLine", "Crossing"
 
 
 @functools.cache
@@ -56,7 +57,7 @@ def kinds() -> records.Kinds:
         *(AbstractModel, AbstractDistribution, AbstractRelation, Interaction, AbstractExposure),
         *(Fit, Maximum, Trail, Solved, Problem, Goal, Shortest, Lots, Risks, Costs, Warranty),
         *(AbstractTarget, AbstractCriterion, AbstractConstraint),
-        *(AbstractTemplate, AbstractUncertainty, Schedule, Demonstration),
+        *(AbstractTemplate, AbstractUncertainty, Schedule, Demonstration, AbstractProcess),
     )
     return {name: kind for name, kind in found.items() if name not in _PASSING}
 

@@ -47,7 +47,7 @@ def generalized_gamma(name: str, time: Any, failed: Any, x: Any) -> None:
     race(f"a generalized gamma fit, {name}", ours, theirs)
 
 
-def race(work: str, ours: Any, theirs: Any) -> None:
+def race(work: str, ours: Any, theirs: Any, goal: float = 20) -> None:
     first = timed(ours, 1, settle=20)[0]
     _, times, (found, expected) = by_turns([ours, theirs])
     compare(
@@ -56,7 +56,7 @@ def race(work: str, ours: Any, theirs: Any) -> None:
         times[0],
         "SurPyval",
         times[1],
-        20,
+        goal,
         np.abs(np.divide(found, expected) - 1).max(),
     )
 

@@ -79,6 +79,6 @@ def fit(count: int = 10_000) -> None:
 def main() -> None:
     values = numpy_plans.planning_values(500)
     search("step plans", plans.step_planner(), values)
-    search("own Weibull", plans.step_planner(plans.OWN), values)
+    search("own Weibull", plans.step_planner(plans.own_model()), values)
     search("ramp plans", plans.ramp_plan, numpy_ramps.planning_values(128))
     fit()

@@ -46,7 +46,8 @@ def own_weibull(params: Any, time: Any, failed: Any, profile: Any) -> Any:
     return jnp.where(failed, log_hazard, 0.0) - exposure**shape
 
 
-OWN = aj.CustomModel(own_weibull, ["intercept", "slope", "shape"], positive=["shape"])
+def own_model() -> Any:
+    return aj.CustomModel(own_weibull, ["intercept", "slope", "shape"], positive=["shape"])
 
 
 def step_planner(model: Any = None, levels: Any = numpy_plans.LEVELS) -> Any:
@@ -94,7 +95,7 @@ def sweeps(count: int = 500) -> None:
     steps = [
         ("step plans in a sweep", step_planner(), 200, count, None),
         ("the same, without the closed form for steps", general, 60, count, None),
-        ("the same, own model", step_planner(OWN), 60, count, None),
+        ("the same, own model", step_planner(own_model()), 60, count, None),
         ("the same, built-in, chunk_size=1024", step_planner(), 40, 2048, 1024),
     ]
     against(numpy_plans, count, steps)

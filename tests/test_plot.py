@@ -112,6 +112,15 @@ def test_curves_over_time(ax):
         aj.plot.life_stress(fit)
 
 
+def test_readings_with_their_path_and_threshold(ax):
+    data = aj.DegradationData([0, 1, 3, 2], [10, 12, 15, 5], unit=[1, 1, 1, 2])
+    fit = aj.fit(aj.Degradation(aj.WienerProcess(), threshold=9), data, fixed={"power": 1})
+    assert drawn(aj.plot.paths(fit, ax=ax), "o").tolist() == [[0, 0], [1, 2], [3, 5], [2, 5]]
+    assert_allclose(ax.lines[2].get_ydata(), 2 * ax.lines[2].get_xdata())
+    assert list(ax.lines[-1].get_ydata()) == [9, 9]
+    assert len(drawn(aj.plot.residuals(fit), "o")) == 3
+
+
 def test_a_criterion_with_its_optimum(ax):
     aj.plot.criterion(WEIBULL, PARAMS, steps(levels=[0.3, 1]), C, ax=ax)
     assert_allclose(drawn(ax, "*"), [[943.06735, 5.6293867]], rtol=1e-7)

@@ -22,7 +22,7 @@ _MOST_INFLATION = 1e10
 
 def _empty(steps: Steps) -> tuple[list[int], Steps]:
     groups = sorted({step["group"] for step in steps if step["share"] < _NO_SHARE})
-    return groups, [s for s in steps if s["end"] <= s["start"] and s["group"] not in groups]
+    return groups, [s for s in steps if not s["used"] and s["group"] not in groups]
 
 
 def left_empty(steps: Steps) -> list[str]:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from altjax._design.constraints import Region
 from altjax._design.criteria import Criterion
+from altjax._design.design_points import Timed, group_at, points_of, shown
 from altjax._design.evaluate import assessed
 from altjax._design.goal import Goal, Models, PlanningValues, Previous, make_goal
 from altjax._design.singular_bound import sensitivity_of_singular
@@ -20,10 +21,11 @@ from altjax._experiment.free import by_stress
 from altjax._experiment.plan import Plan, require_plan
 from altjax._experiment.profiles import Constant
 from altjax._experiment.segments import Level, Stress
+from altjax._models.degradation import Degradation
 from altjax._models.failure_nodes import ACCURATE
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import scalar
-from altjax._runtime.pytree import pytree, replace, stack, static
+from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.results import Table, Tabular, cell
 from altjax._runtime.status import InputError, is_traced
 from altjax._runtime.sweep import sweep
@@ -50,6 +52,7 @@ class Certificate(Tabular):
     stress: Stress
     sensitivity: np.ndarray
     plan: Plan
+    _support: np.ndarray
     _label: str = static()
 
     def _table(self) -> Table:
@@ -74,11 +77,14 @@ def certificate(
     """Bound a constant-stress plan's efficiency against every plan from stress `low` to `high`.
 
     For several stresses `low` and `high` are dicts, and `region(stress) >= 0` may cut their box.
+    A destructive test is also held against all times up to its last, as if they were a stress.
     The other arguments are those of `optimize`, with a built-in criterion.
     """
     goal = make_goal(model, params, criterion, fixed, previous, n)
     require_plan(plan)
-    if not all(isinstance(p, Constant) for p in plan.profiles) or isinstance(plan.censoring, tuple):
+    timed = isinstance(goal.model, Degradation) and not goal.model.process._repeated
+    shared = timed or not isinstance(plan.censoring, tuple)
+    if not all(isinstance(p, Constant) for p in plan.profiles) or not shared:
         raise InputError("A certificate needs constant levels that share one censoring scheme.")
     if goal.worst_case or not goal.criterion._logarithmic or is_traced((goal, plan)):
         raise InputError(
@@ -87,10 +93,13 @@ def certificate(
     low, high = by_stress(scalar, low, "low"), by_stress(scalar, high, "high")
     for corner in (low, high):
         goal.model._review(corner)
+    assessed(goal, plan)
+    if timed:
+        latest = max(float(own._end()) for own in plan._schemes())
+        low, high = cast(Any, (Timed(low, 0.0), Timed(high, latest)))
     (lows, structure), highs = jax.tree.flatten(low), jax.tree.leaves(high)
     if len(lows) not in _GRID_POINTS or not np.all(np.array(lows) < np.array(highs)):
         raise InputError("low must lie below high, in each of at most four stresses.")
-    assessed(goal, plan)
 
     def as_stress(points: np.ndarray) -> Any:
         return jax.tree.unflatten(structure, np.moveaxis(points, -1, 0))
@@ -126,7 +135,8 @@ def certificate(
     values = usual(grid)
     if np.isnan(values).all():
         raise InputError("No stress from low to high lies in the region.")
-    own = np.column_stack(jax.tree.leaves(stack([profile.level for profile in plan.profiles])))
+    support, shares = zip(*points_of(plan, timed), strict=True)
+    own = np.array([jax.tree.leaves(point) for point in support], float)
     peak, places = _highest(usual, allowed, grid, values, own, axes[1] - axes[0])
     where, inside = places[0], grid[~np.isnan(values)]
     points = inside[np.random.default_rng(0).permutation(len(inside))[:64]]
@@ -143,7 +153,8 @@ def certificate(
         if height < found[1] * (1 + 2e-5):
             break
     bound = min(1.0, 1 / peak)
-    return Certificate(bound, as_stress(where), as_stress(grid), values, plan, goal.label())
+    best, all_over = (shown(as_stress(each)) for each in (where, grid))
+    return Certificate(bound, best, all_over, values, plan, own[np.array(shares) > 0], goal.label())
 
 
 @compiled
@@ -151,7 +162,8 @@ def _margins(region: Any, points: Any, *, structure: Any) -> tuple[Array, Array]
     """How far points lie within a region, and the gradient of that."""
 
     def margin(point: Array) -> Array:
-        return jnp.min(region._margins(jax.tree.unflatten(structure, list(point))))
+        own = jax.tree.unflatten(structure, list(point))
+        return jnp.min(region._margins(own.stress if isinstance(own, Timed) else own))
 
     return jax.vmap(jax.value_and_grad(margin))(points)
 
@@ -159,12 +171,11 @@ def _margins(region: Any, points: Any, *, structure: Any) -> tuple[Array, Array]
 @compiled
 def _sensitivity(goal: Goal, plan: Plan, stress: Any) -> Array:
     """One plus the rate at which efficiency rises as units move to a stress."""
-    profiles = (*plan.profiles, Constant(stress))
+    profile, scheme = group_at(plan, stress)
+    wider = replace(plan, profiles=(*plan.profiles, profile), censoring=(*plan._schemes(), scheme))
 
     def loss(moved: Array) -> Array:
-        mixed = replace(
-            plan, profiles=profiles, allocation=jnp.append((1 - moved) * plan.allocation, moved)
-        )
+        mixed = replace(wider, allocation=jnp.append((1 - moved) * plan.allocation, moved))
         return goal.average(goal.judge()(mixed, ACCURATE)[0])
 
     value, slope = jax.jvp(loss, (0.0,), (1.0,))

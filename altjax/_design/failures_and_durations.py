@@ -106,10 +106,7 @@ def describe_cycle(model: AbstractModel, profile: Repeating) -> str:
 
 def used_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str, Any]]:
     """A record of each segment in which units spend time, for tables and plots."""
-    steps = all_steps(model, params, plan)
-    # Under removals a test of few units may well reach a step that lies beyond its mean end.
-    used = [step for step in steps if step["end"] > step["start"] or step["failing"] > 1e-4]
-    return [step for step in used if step["share"] > 0]
+    return [step for step in all_steps(model, params, plan) if step["used"] and step["share"] > 0]
 
 
 def all_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str, Any]]:
@@ -132,5 +129,13 @@ def all_steps(model: AbstractModel, params: Values, plan: Plan) -> list[dict[str
                 step["level"] += " onwards" if endless else f" to {model._format(step['last'])}"
             elif isinstance(step["first"], float) and step["level"] == f"{step['first']:.6g}":
                 step["level"] = step["first"]
+            # Under removals a small test may well reach a step that lies beyond its mean end.
+            step["used"] = step["end"] > step["start"] or step["failing"] > 1e-4
+            if (times := plan._schemes()[index]._measurements()) is not None:
+                times = np.asarray(times)
+                times = times[(times <= step["end"]) & ((times > step["start"]) | (position == 0))]
+                words = [*map(cell, times[:8]), *["..."] * (len(times) > 8)]
+                step |= {"measured at": ", ".join(words) or "-"}
+                step["used"] = step["end"] > step["start"] or len(times) > 0
             steps.append(step | {"end": np.inf if endless else step["end"]})
     return steps

@@ -11,6 +11,7 @@ from jax import Array
 from altjax._design.cautions import Steps, left_empty, unfittable
 from altjax._design.evaluate import assess, explanation
 from altjax._design.failures_and_durations import all_steps
+from altjax._design.reading_rows import measures
 from altjax._design.search.aims import LeastLoss, Minimax, Shortest
 from altjax._design.search.coordinates import Space
 from altjax._design.search.problem import Problem
@@ -104,7 +105,8 @@ class Optimum(Solved):
         goal = self._problem.goal
         title = "Optimal plan" if self._shortest is None else "Shortest test"
         notes = [f"{goal.label()}: {cell(self.value)}"]
-        notes += [] if goal.weights is None else ["Shares failing are at the mean planning values."]
+        plain = goal.weights is None or measures(self.plan)
+        notes += [] if plain else ["Shares failing are at the mean planning values."]
         notes += [*left_empty(steps := self._steps()), self._confidence(), *self._warnings()]
         return Table.from_rows(f"{title}: {goal.model._label()}", plan_rows(steps), notes)
 
@@ -118,7 +120,8 @@ class Optimum(Solved):
 
 def plan_rows(steps: Steps) -> list[dict[str, Any]]:
     """A row for each step, used or not. `failing` is a share of its group's units."""
-    columns = ["group", "share"] * bool(steps[-1]["group"]) + ["level", "start", "end", "failing"]
+    columns = ["group", "share"] * bool(steps[-1]["group"]) + ["level", "start", "end"]
+    columns.append("measured at" if "measured at" in steps[0] else "failing")
     return [{name: step[name] for name in columns} for step in steps]
 
 

@@ -30,6 +30,7 @@ def planning_values(
     """
     require_x64()
     require_model(model)
+    model = model._of_lives()
     given = model._parameters.read(known, "the known values", complete=False)
     unknown = model._parameters.free(given)
     if len(failing) != len(unknown) or any(len(pair) != 2 for pair in failing):

@@ -15,6 +15,7 @@ from altjax._design.failures_and_durations import all_steps, used_steps
 from altjax._design.finite_tests import Group
 from altjax._design.goal import Goal, Previous, make_goal
 from altjax._design.optimum import Optimum, origin
+from altjax._design.reading_rows import measures, reading_rows
 from altjax._design.search.problem import Problem
 from altjax._design.units import best_units
 from altjax._experiment.plan import Plan
@@ -22,6 +23,7 @@ from altjax._inference.intervals import level_check
 from altjax._inference.simulate import sized
 from altjax._inference.study import simulation_study
 from altjax._models.base import AbstractModel
+from altjax._models.parameters import Values
 from altjax._models.plan_checks import review_plan
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import pytree, static
@@ -35,7 +37,7 @@ FEW_FAILURES = 20
 
 @pytree
 class Report(Tabular):
-    """A plan at a sample size. Its table has a row for each step that is used.
+    """A plan at a sample size. Its table has a row for each step that is used, or each reading.
 
     Attributes:
         units: Whole units in each group.
@@ -93,22 +95,14 @@ def report(
     of_life = variance_criterion(target)._of_log_life()
     precision = float(np.exp(min(ndtri((1 + level) / 2) * stderr, 700))) if of_life else np.nan
 
-    rows = []
-    groups = {g: Group(model, params, *plan._groups()[g], units[g]) for g in np.flatnonzero(units)}
-    for step in used_steps(model, params, plan):
-        own = int(units[step["group"]])
-        rows.append(
-            {"group": step["group"], "units": own}
-            | {name: step[name] for name in ("level", "start", "end")}
-            | groups[step["group"]].failures(step["hazards"])
-        )
-    length = max(group.duration() for group in groups.values())
+    described = _of_readings if measures(plan) else _of_lives
+    rows, expected, none, length = described(model, params, plan, units)
     steps = all_steps(model, params, plan)
     # A search stops just short of a singular plan, but knows where it was heading.
     heading = best is not None and best._singular and goal.fixed == best._problem.goal.fixed
     if is_singular(goal, plan) or (heading and previous is None):
         warnings.append(unfittable(steps))
-    warnings += _doubts(rows)
+    warnings += [] if measures(plan) else _doubts(rows)
     notes = [
         f"Expected duration {cell(length)}. Standard error of the "
         f"{goal.criterion._label(model).removeprefix('n * variance of ')}: {cell(stderr)}.",
@@ -117,8 +111,36 @@ def report(
         *(f"Warning: {warning}" for warning in warnings),
     ]
     table = Table.from_rows(f"A test of {size} units: {model._label()}", rows, notes)
-    figures = table["expected_failures"], table["chance_of_none"], length, stderr, precision
+    figures = np.array(expected), np.array(none), length, stderr, precision
     return Report(units, *figures, tuple(warnings), table)
+
+
+def _of_lives(model: AbstractModel, params: Values, plan: Plan, units: Any) -> tuple[Any, ...]:
+    """The rows; in each, the failures to expect and the chance of none; and the duration."""
+    groups = {g: Group(model, params, *plan._groups()[g], units[g]) for g in np.flatnonzero(units)}
+    rows = [
+        {"group": step["group"], "units": int(units[step["group"]])}
+        | {name: step[name] for name in ("level", "start", "end")}
+        | groups[step["group"]].failures(step["hazards"])
+        for step in used_steps(model, params, plan)
+    ]
+    figures = ([row[name] for row in rows] for name in ("expected_failures", "chance_of_none"))
+    return rows, *figures, max(group.duration() for group in groups.values())
+
+
+def _of_readings(model: AbstractModel, params: Values, plan: Plan, units: Any) -> tuple[Any, ...]:
+    """The same. A failure is a unit that is first found past the threshold."""
+    rows, expected, none = list[Any](), [], []
+    for group in np.flatnonzero(units):
+        before, profile = 0.0, plan.profiles[group]
+        for row in reading_rows(model, params, plan, units, group):
+            level = model._format(jax.tree.map(float, profile.stress(row["time"])))
+            rows.append({"group": int(group), "units": int(units[group]), "level": level} | row)
+            share = row["past_threshold"] - before
+            expected.append(row["read"] * share)
+            none.append((1 - share) ** row["read"])
+            before = row["past_threshold"] * (row["read"] == units[group])
+    return rows, expected, none, max(row["time"] for row in rows)
 
 
 def _units(goal: Goal, plan: Plan, best: Optimum | None, n: Any) -> tuple[Array, list[str]]:

@@ -12,6 +12,7 @@ from altjax._design.cautions import is_singular, unfittable
 from altjax._design.evaluate import assess
 from altjax._design.failures_and_durations import all_steps, duration
 from altjax._design.optimum import Optimum
+from altjax._design.reading_rows import measures
 from altjax._design.search.aims import Shortest
 from altjax._design.search.lattice import best_setting, dials
 from altjax._design.search.problem import Problem
@@ -105,7 +106,7 @@ def schedule(
         for group in np.flatnonzero(units)
         for row in group_rows(model, params, plan, units, group)
     ]
-    total = sum(row["expected_failures"] or 0.0 for row in rows)
+    total = sum(row.get("expected_failures") or 0.0 for row in rows)
     notes = [
         f"{total:.3g} failures are expected in all; a row has those since its group's last.",
         f"Efficiency {100 * efficiency:.2f}% of the optimum, for the {goal.label()}.",
@@ -115,6 +116,7 @@ def schedule(
             else []
         ),
     ]
+    notes = notes[measures(plan) :]
     rows.sort(key=lambda row: row["time"])
     title = f"Schedule for {size} units: {model._label()}"
     return Schedule(plan, units, efficiency, title, tuple(rows), tuple(notes))

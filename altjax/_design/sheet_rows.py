@@ -8,6 +8,7 @@ import numpy as np
 
 from altjax._design.failures_and_durations import all_steps, describe_cycle
 from altjax._design.finite_tests import Group
+from altjax._design.reading_rows import measures, reading_rows
 from altjax._experiment.censoring import TypeI
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Repeating
@@ -17,7 +18,7 @@ from altjax._models.parameters import Values
 from altjax._runtime.labels import text_of
 from altjax._runtime.results import cell
 
-_COLUMNS = "time", "group", "units", "action", "expected_failures"
+_COLUMNS = "time", "group", "units", "action", "expected_failures", "expected_reading"
 
 
 def group_rows(
@@ -31,9 +32,12 @@ def group_rows(
         scheme._inspections(),
     )
     # A test that waits for failures may reach any step.
-    whole = Plan(profile, censoring=None if end is None else TypeI(end))
-    steps = [step for step in all_steps(model, params, whole) if step["end"] > step["start"]]
+    whole = Plan(profile, censoring=None if end is None else TypeI(max(end, 1e-300)))
+    steps = all_steps(model._of_lives(), params, whole)
+    steps = [step for step in steps if step["end"] > step["start"]]
     actions = {time: ["read out"] for time in ([] if looks is None else looks.tolist()) if time}
+    readings = reading_rows(model, params, plan, units, group) if measures(plan) else []
+    actions |= {own["time"]: [f"measure {own['read']}"] for own in readings}
     for time, words in [*_changes(model, profile, steps), *scheme._instructions().items()]:
         actions.setdefault(time, []).append(words)
     stop = max(own.duration(), *actions) if end is None else float(end)
@@ -47,6 +51,10 @@ def group_rows(
             level = settings.get(time, jax.tree.map(float, profile.stress(min(time, 1e90))))
             for name, value in (level if isinstance(level, dict) else {"level": level}).items():
                 row[f"stress {name}" if name in _COLUMNS else name] = text_of(value) or value
+        if readings:
+            found = (own["expected_reading"] for own in readings if own["time"] == time)
+            yield row | {"expected_reading": next(found, None)}
+            continue
         failures = None
         if looks is None or time in looks or not time:
             failures = own.failures(np.array([counted, hazard]))["expected_failures"]

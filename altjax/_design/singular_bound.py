@@ -15,10 +15,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from altjax._design.criteria import COptimal
+from altjax._design.design_points import group_at
 from altjax._design.evaluate import assess
 from altjax._design.goal import Goal
 from altjax._experiment.plan import Plan
-from altjax._experiment.profiles import Constant
 from altjax._runtime.compiling import compiled
 from altjax._runtime.pytree import replace
 from altjax._runtime.sweep import sweep
@@ -41,7 +41,8 @@ def _terms(goal: Goal, plan: Plan) -> list[tuple[Array, Array]]:
 
 
 def _matrices(goal: Goal, plan: Plan, stress: Any) -> list[Array]:
-    alone = replace(plan, profiles=(Constant(stress),), allocation=jnp.ones(1))
+    profile, scheme = group_at(plan, stress)
+    alone = replace(plan, profiles=(profile,), allocation=jnp.ones(1), censoring=scheme)
     return [matrices for matrices, _ in _terms(goal, alone)]
 
 

@@ -41,6 +41,10 @@ class AbstractCensoring(abc.ABC):
         """The only times at which units are looked at, if they are not watched all along."""
         return None
 
+    def _measurements(self) -> Any:
+        """The times at which wear is read, if this is a degradation test."""
+        return None
+
     def _marks(self) -> Any:
         """Other set times, before the end, at which the fate of a unit changes."""
         return None
@@ -269,6 +273,44 @@ class Inspections(AbstractCensoring):
         yield span(self.times)[1] > 0, "Inspection times must be positive."
 
 
+@pytree
+class Measurements(AbstractCensoring):
+    """In a degradation test, wear is read at `times`, of which the last ends the test.
+
+    Under a process each unit is read at all of them. A destructive test shares the group's units
+    equally among them. A time may be 0.
+    """
+
+    times: Any
+
+    def __init__(self, times: Settings) -> None:
+        assign(self, times=numbers(times, "times"))
+        if len(self.times) == 0:
+            raise InputError("Measurements needs at least one time.")
+        limits.enforce(len(self.times), limits.STEPS, "measurements", "Read less often.")
+        verify(self._checks())
+
+    def _end(self) -> Any:
+        return self.times[-1]
+
+    def _measurements(self) -> Any:
+        return self.times
+
+    def _kinks(self) -> Any:
+        return self.times
+
+    def _cut(self, lives: Array, member: Array, key: Array) -> tuple[Array, Array]:
+        raise InputError(NOT_FOR_LIVES)
+
+    def _chosen(self, chooser: Any) -> "Measurements":
+        return replace(self, times=chooser.times(self.times, None))
+
+    def _checks(self) -> Iterator[Check]:
+        return order_checks(self.times, "Measurement times")
+
+
+NOT_FOR_LIVES = "Measurements is for a Degradation model. A life test takes Inspections."
+
 Censoring: TypeAlias = AbstractCensoring | Sequence[AbstractCensoring | None] | None
 """One scheme, or one for each group. Without any, all units run to failure."""
 
@@ -284,7 +326,7 @@ def as_censoring(censoring: Any, groups: int | None) -> Any:
         if scheme is not None and not isinstance(scheme, AbstractCensoring):
             raise InputError(
                 "censoring must be TypeI(time), TypeII(fraction), Inspections(times), Hybrid, "
-                f"Progressive or Withdrawals, not {scheme!r}."
+                f"Progressive, Withdrawals or Measurements, not {scheme!r}."
             )
     if listed and groups is not None and len(censoring) != groups:
         raise InputError(f"censoring lists {len(censoring)} schemes for {groups} groups.")

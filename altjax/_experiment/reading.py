@@ -1,4 +1,4 @@
-"""Life data, and a chamber's log, from a file."""
+"""Life data, readings and a chamber's log, from a file."""
 
 import datetime
 import os
@@ -7,15 +7,19 @@ from pathlib import Path
 from typing import Any, Literal
 
 from altjax._experiment.censoring import Censoring
-from altjax._experiment.data import SYNONYMS, ByLevel, LifeData, Name, StressColumns
+from altjax._experiment.data import SYNONYMS, ByLevel, LifeData
+from altjax._experiment.degradation_data import DegradationData, ValueColumns
 from altjax._experiment.profiles import PiecewiseLinear
+from altjax._experiment.recorded import Name, StressColumns
+from altjax._io.columns import Options
 from altjax._io.files import Form, opened
 from altjax._io.header import Sought, headed
-from altjax._io.life_columns import Options
 from altjax._io.log_columns import log_columns
+from altjax._io.reading_columns import value_names
 from altjax._io.roles import Roles
 from altjax._runtime.options import with_hints
 from altjax._runtime.precision import require_x64
+from altjax._runtime.status import InputError
 
 
 @with_hints(SYNONYMS)
@@ -41,14 +45,16 @@ def read_data(
     cause: Name | None = None,
     entry: Name | None = None,
     censoring: Censoring = None,
+    value: ValueColumns | None = None,
+    unit: Name | None = None,
     header: int | bool | None = None,
     skip: int | Iterable[int] | None = None,
     decimal: Literal[".", ","] | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
-) -> LifeData:
-    """Read life data from delimited text, which may be packed, or from a workbook.
+) -> LifeData | DegradationData:
+    """Read `LifeData`, or with `value` `DegradationData`, from delimited text or a workbook.
 
     The header is the first row that holds the named columns, in any letter case. A column that is
     itself called time, failed, censored, lower, upper, stress, count or group need not be named.
@@ -79,6 +85,9 @@ def read_data(
         cause: The column of causes of failure. Without another status column, it is that too.
         entry: The column of the ages at which watching began.
         censoring: As for `LifeData`.
+        value: The column of readings. With `time`, also a list with a column for each unit, or a
+            dict of those with their stresses. Without, a dict of columns with their times.
+        unit: The column that says which readings are of one unit.
         header: The header's row number, from 1. If False, an integer names a column, from 0.
         skip: The numbers of rows to leave out.
         decimal: Needed only where the numbers leave it ambiguous.
@@ -88,13 +97,16 @@ def read_data(
     """
     require_x64()
     given = time, lower, upper, start, end, failed, censored, failures, units
-    roles = Roles(*given, count, stress, group, weight, cause, entry)
-    sought, options = (
-        Sought(roles.names(), header, skip),
-        Options(codes, cumulative, time_unit, decimal),
-    )
+    roles = Roles(*given, count, stress, group, weight, cause, entry, unit=unit)
+    if value is None and unit is not None:
+        raise InputError("unit= goes with value=, for readings. A readout table takes units=.")
+    names = roles.names() if value is None else [*value_names(value), *roles.names()]
+    sought, options = Sought(names, header, skip), Options(codes, cumulative, time_unit, decimal)
     with opened(Path(path), Form(sheet, encoding, delimiter), sought) as (grid, account):
-        return LifeData._from_sheet(headed(grid, sought, account), roles, options, censoring)
+        table = headed(grid, sought, account)
+        if value is None:
+            return LifeData._from_sheet(table, roles, options, censoring)
+        return DegradationData._from_sheet(table, value, roles, options)
 
 
 @with_hints(SYNONYMS)

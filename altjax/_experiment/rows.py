@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,9 @@ class AbstractData(Tabular):
     group: Any
     weight: Any
     censoring: Any
+
+    _noun: ClassVar[str] = "failures"
+    """What `_events` counts."""
 
     @abc.abstractmethod
     def _checks(self) -> Iterator[Check]: ...
@@ -128,6 +131,8 @@ def _stresses_at(data: AbstractData, times: Any) -> Any:
 def require_data(data: Any, kind: type[AbstractData]) -> None:
     if not isinstance(data, kind):
         cure = f" For a frame use {kind.__name__}.from_frame." * hasattr(data, "columns")
+        other = " Lives need a Model, and readings a Degradation model."
+        cure += other * isinstance(data, AbstractData)
         raise InputError(f"Expected {kind.__name__}, not {type(data).__name__}.{cure}")
     if data._batch_shape():
         raise InputError("This is a batch of data sets: map over it with aj.sweep or jax.vmap.")

@@ -41,7 +41,7 @@ def repeats(
     model: AbstractModel,
     fit: Maximum,
     fixed: tuple[str, ...],
-    data: LifeData,
+    data: Any,
     quantities: AbstractQuantity,
     method: str,
     replications: int,
@@ -58,7 +58,7 @@ def repeats(
     units = data._take(np.repeat(np.arange(len(data)), np.asarray(data.count, int)))
     group = np.zeros(len(units), int) if units.group is None else units.group
     keys = jax.random.split(key, count + 1)
-    cuts = repeated_censoring(keys[0], units)
+    cuts = repeated_censoring(keys[0], units) if isinstance(units, LifeData) else []
     verify(size_checks([scheme for scheme, _ in cuts], [np.sum(own) for _, own in cuts]))
     known = {name: fit.params[name] for name in fixed}
     bound = model, fit._replace(trail=None), known, units._batched(), group, cuts, quantities
@@ -79,6 +79,8 @@ def losses(status: Any, noun: str = "bootstrap replications") -> str:
 
 def _described(cuts: Cuts, given: bool) -> str:
     """The schemes that were repeated. A later cut overrides an earlier one."""
+    if not cuts:
+        return "Each repeat has readings at the same times."
     words, left = [], np.ones(len(cuts[0][1]), bool)
     for scheme, member in reversed(cuts):
         rows, left = member & left, left & ~member
@@ -99,7 +101,7 @@ def _replication(
     model: AbstractModel,
     fit: Maximum,
     fixed: Values,
-    units: LifeData,
+    units: Any,
     group: Array,
     cuts: Cuts,
     quantities: AbstractQuantity,

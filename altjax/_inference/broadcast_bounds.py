@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.data import LifeData
 from altjax._experiment.free import by_stress
+from altjax._experiment.rows import AbstractData
 from altjax._experiment.segments import AbstractProfile
 from altjax._inference import bootstrap
 from altjax._inference.estimates import Estimate
@@ -97,7 +97,7 @@ def answer(
     model: AbstractModel,
     maximum: Maximum,
     fixed: tuple[str, ...],
-    data: LifeData,
+    data: AbstractData,
     asked: Question,
     options: Options,
 ) -> Estimate:
@@ -118,7 +118,7 @@ def answer(
     labels = jax.tree.map(lambda leaf: leaf + np.zeros((*batch, *asked.shape)), asked.asked)
     estimate = Estimate(
         *(*found[:4], level, replicates, found.status, labels, refits, data._events()),
-        *(method, sides, asked.name, censoring),
+        *(method, sides, asked.name, censoring, data._noun),
     )
     if throw and not batch and not has_failed(maximum.status) and has_failed(found.status):
         if estimate.status == Status.INVALID_INPUT and not is_traced((maximum, asked.quantities)):
@@ -135,7 +135,7 @@ def answer(
 def _all_bounds(
     model: AbstractModel,
     maximum: Maximum,
-    data: LifeData | None,
+    data: AbstractData | None,
     quantities: AbstractQuantity,
     level: Any,
     pivots: Any,
@@ -145,7 +145,7 @@ def _all_bounds(
     sides: str,
     shape: tuple[int, ...],
 ) -> Bounds:
-    def of_one_fit(model: AbstractModel, maximum: Maximum, data: LifeData | None) -> Bounds:
+    def of_one_fit(model: AbstractModel, maximum: Maximum, data: AbstractData | None) -> Bounds:
         one = functools.partial(bounds, model, maximum, fixed, data, method=method, sides=sides)
         each = jax.vmap(one, (first_axes(quantities), None, 1), axis_size=int(np.prod(shape)))(
             quantities, level, pivots

@@ -10,6 +10,7 @@ from jax import Array
 
 from altjax._experiment.data import LifeData
 from altjax._experiment.profiles import Uses
+from altjax._experiment.rows import require_data
 from altjax._inference.fit import Fit, fit
 from altjax._inference.intervals import level_check
 from altjax._inference.likelihood import review
@@ -107,6 +108,7 @@ def demonstrated(
     """
     require_x64()
     review(model, data)
+    require_data(data, LifeData)
     values, unknown = known_but_scale(model, known)
     verify([level_check(level := scalar(level, "level"))])
     params = _bound(model, values, data._padded(), level, unknown=unknown)

@@ -38,6 +38,7 @@ class Estimate(Outcome):
     sides: str = static()
     _name: str = static()
     _censoring: str | None = static()
+    _noun: str = static()
 
     def _summary(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("value", "stderr", "lower", "upper")}
@@ -58,7 +59,7 @@ class Estimate(Outcome):
         blank = (np.asarray(self.stderr) == 0) & (self.lower == 0) & (self.upper == 1)
         if np.any(blank) and self.method not in PROFILED:
             notes.append('Where the value rounds to 0 or 1, only method="likelihood" can bound it.')
-        return notes + few_failures_note(self._failures, self.method)
+        return notes + few_failures_note(self._failures, self._noun, self.method)
 
     def _table(self) -> Table:
         shape = np.shape(self.value)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from altjax._experiment.data import LifeData
+from altjax._experiment.degradation_data import DegradationData
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Repeating
 from altjax._inference.mean_gradient import Tests, mean_over
@@ -55,7 +56,7 @@ def expectation(
     params: Params,
     plan: Plan,
     n: Units,
-    function: Callable[[LifeData], PyTree],
+    function: Callable[[LifeData], PyTree] | Callable[[DegradationData], PyTree],
     replications: int = 10_000,
 ) -> Expectation:
     """The mean of `function(data)` over simulated tests.
@@ -86,7 +87,9 @@ def expectation(
     valid = _is_valid(model, values, plan)
     if not is_traced(valid) and not valid:
         verify(plan_checks(model, values, plan))
-    watched = [own for own, scheme in plan._groups() if scheme._inspections() is None]
+    watched = [
+        own for own, scheme in plan._groups() if scheme._kinks() is None or scheme._mixture()
+    ]
     if any(isinstance(own, Repeating) for own in watched) and is_traced((model, values, plan)):
         warn(
             "Under a duty cycle the derivative of an expectation misses the units that cross a "

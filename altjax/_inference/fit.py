@@ -1,6 +1,6 @@
 """Maximum-likelihood fits, and what can be asked of one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
+from altjax._experiment.degradation_data import DegradationData
 from altjax._experiment.free import by_stress
+from altjax._experiment.profiles import Uses
 from altjax._experiment.segments import AbstractProfile
 from altjax._inference.broadcast_bounds import Options, Question, answer, question
 from altjax._inference.diagnosis import explain
@@ -18,6 +20,7 @@ from altjax._inference.intervals import Method, Sides, few_failures_note, near
 from altjax._inference.life_questions import LifeQuestions
 from altjax._inference.likelihood import review
 from altjax._inference.maximise import Maximum, maximise
+from altjax._inference.other_questions import lasting_stress, mean_path, review_path, sought_stress
 from altjax._inference.quantities import Parameter, Scale, as_quantity
 from altjax._inference.residuals import residuals
 from altjax._models.base import AbstractModel
@@ -33,7 +36,7 @@ from altjax._runtime.status import (
     is_traced,
     warn,
 )
-from altjax._runtime.types import Number, Params
+from altjax._runtime.types import Number, Numbers, Params
 
 # In log-likelihood: a rival within this lies inside bounds of about 99%.
 _NEARLY_AS_HIGH = 3.3
@@ -41,7 +44,7 @@ _NEARLY_AS_HIGH = 3.3
 
 def fit(
     model: AbstractModel,
-    data: LifeData,
+    data: LifeData | DegradationData,
     start: Params | None = None,
     fixed: Params | None = None,
     *,
@@ -50,7 +53,7 @@ def fit(
     """Fit a model by maximum likelihood.
 
     Args:
-        model: A `Model` or a `CustomModel`.
+        model: A `Model`, a `CustomModel`, or a `Competing` or `Degradation` model.
         data: What the test showed.
         start: Values of some or all parameters to start from; rarely needed.
         fixed: Values of parameters that are known, and not to be estimated.
@@ -90,7 +93,7 @@ class Fit(LifeQuestions, Outcome):
     """
 
     model: AbstractModel
-    data: LifeData
+    data: Any
     _maximum: Maximum
     _fixed: tuple[str, ...] = static()
 
@@ -178,6 +181,46 @@ class Fit(LifeQuestions, Outcome):
         options = Options(level, method, sides, key, replications, throw)
         return self._answer(question(self.model, name, lambda _: quantity), options)
 
+    def mean_path(
+        self,
+        time: Numbers,
+        stress: Uses | None = None,
+        *,
+        level: Number = 0.95,
+        method: Method = "wald",
+        sides: Sides = "two",
+        key: Array | None = None,
+        replications: int = 2000,
+        throw: bool = True,
+    ) -> Estimate:
+        """For a process, the mean rise from the baseline; for a path, the median reading."""
+        review_path(self.model, floats(time, "time"))
+        options = Options(level, method, sides, key, replications, throw)
+        return self._ask("Mean path", mean_path, options, None, time=time, stress=stress)
+
+    def stress_for_life(
+        self,
+        time: Numbers,
+        p: Numbers = 0.5,
+        others: Mapping[str, Number | str] | None = None,
+        *,
+        level: Number = 0.95,
+        method: Method = "wald",
+        sides: Sides = "two",
+        key: Array | None = None,
+        replications: int = 2000,
+        throw: bool = True,
+    ) -> Estimate:
+        """The constant stress at which the fraction `p` fails by `time`, such as a thermal index.
+
+        With several stresses, `others` gives all but the one that is sought.
+        """
+        name, near = sought_stress(self.model, self.data, others)
+        asked = question(self.model, "", lasting_stress, name, time=time, p=p, near=near)
+        title = f"The {name or 'stress'} for a life: {self.model._label()}"
+        options = Options(level, method, sides, key, replications, throw)
+        return self._answer(asked._replace(name=title), options)
+
     def draws(self, key: Array, count: int) -> dict[str, Array]:
         """Parameters from the fit's large-sample uncertainty, for `Average` or `WorstCase`."""
         self._require_single()
@@ -190,6 +233,8 @@ class Fit(LifeQuestions, Outcome):
 
         If the model is right these are a censored unit exponential sample. `standardized` is the
         same on the distribution's own scale, such as (log time - mu) / sigma.
+
+        For readings it has the `fitted` path, and the `standardized` residual as a normal score.
         """
         self._require_single()
         return residuals(self.model, self.params, self.data)
@@ -265,11 +310,12 @@ class Fit(LifeQuestions, Outcome):
             f"{self.log_likelihood:.6f}. 95% two-sided Wald bounds."
         ]
         notes += [f"Held fixed: {', '.join(self._fixed)}."] if self._fixed else []
-        notes += few_failures_note(self.data._events(), "wald")
+        notes += few_failures_note(self.data._events(), self.data._noun, "wald")
         observation = self.model._observation
         doubts = [
             *self._rivals(),
             *observation.cautions(self.model, self.data, self._fixed),
+            *observation.remarks(self.model, self.params),
             observation.doubt(self.model, self.params, self.data),
         ]
         notes += [f"Warning: {doubt}" for doubt in doubts if doubt]

@@ -76,11 +76,11 @@ def describe(level: Any, method: str, sides: str) -> str:
     return f"{100 * float(level):g}% {SIDES[sides]} {METHODS[method]} bounds"
 
 
-def few_failures_note(failures: Any, method: str) -> list[str]:
+def few_failures_note(failures: Any, noun: str, method: str) -> list[str]:
     if method in SIMULATED or failures >= FEW_FAILURES_FOR_BOUNDS:
         return []
     return [
-        f"With only {failures:.0f} failures these bounds run too narrow, on one side above all. "
+        f"With only {failures:.0f} {noun} these bounds run too narrow, on one side above all. "
         'Use method="calibrated".'
     ]
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._experiment.data import LifeData
+from altjax._experiment.degradation_data import DegradationData
 from altjax._experiment.rows import AbstractData, require_data
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.parameters import Values
@@ -23,7 +24,7 @@ LONG = 2**17
 _BLOCK = 2048
 
 
-def log_likelihood(model: AbstractModel, params: Params, data: LifeData) -> Array:
+def log_likelihood(model: AbstractModel, params: Params, data: LifeData | DegradationData) -> Array:
     """The log-likelihood of all the data: a pure JAX function, for samplers and pipelines."""
     review(model, data)
     values = model._parameters.read(params)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.data import LifeData
+from altjax._experiment.degradation_data import DegradationData
 from altjax._experiment.profiles import Step
 from altjax._experiment.rows import require_data
 from altjax._inference.fit import Fit, fit, require_fit
@@ -31,7 +32,7 @@ class Comparison(Table):
 
 
 def compare_models(
-    models: Sequence[AbstractModel] | Mapping[str, AbstractModel], data: LifeData
+    models: Sequence[AbstractModel] | Mapping[str, AbstractModel], data: LifeData | DegradationData
 ) -> Comparison:
     """Fit each model of a list, or of a dict by name. One that fails is shown with its cause."""
     for model in models.values() if isinstance(models, Mapping) else models:
@@ -124,8 +125,8 @@ def _assembled(result: Fit) -> Model:
     require_fit(result)
     if not isinstance(result.model, Model):
         raise InputError(
-            "This needs a Model, whose shape and relation are separate parts. For a "
-            "CustomModel, write the wider model too and use compare_models."
+            "This needs a Model, whose shape and relation are separate parts. For any "
+            "other, write the wider model too and use compare_models."
         )
     return result.model
 

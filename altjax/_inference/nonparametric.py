@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from altjax._experiment.data import LifeData
+from altjax._experiment.rows import AbstractData
 
 
-def constant_levels(data: LifeData) -> list[tuple[Any, np.ndarray]] | None:
+def constant_levels(data: AbstractData) -> list[tuple[Any, np.ndarray]] | None:
     """Each distinct stress with its rows, lowest first; None if any stress changes."""
     stress = data.stress
     if not data._is_constant():

@@ -10,6 +10,7 @@ from altjax._experiment.segments import Segments
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
 from altjax._models.quantiles import log_survival, standardized
+from altjax._models.readings.likelihood import fitted
 from altjax._runtime.compiling import compiled
 from altjax._runtime.results import Table
 
@@ -45,7 +46,12 @@ def watched_hazards(
     return np.maximum(lower - early, 0.0), np.maximum(upper - early, 0.0)
 
 
-def residuals(model: AbstractModel, params: Values, data: LifeData) -> Table:
+def residuals(model: AbstractModel, params: Values, data: Any) -> Table:
+    if not isinstance(data, LifeData):
+        mean, scores = map(np.asarray, fitted(model, params, data._batched()))
+        columns = {**data._table().columns, "fitted": mean, "standardized": scores}
+        note = "If the model is right they are independent and standard normal."
+        return Table(f"Residuals: {model._label()}", columns, [note])
     lower, upper = watched_hazards(model, params, data)
     columns = dict(data._table().columns)
     sides = {"": lower} if data._upper is None else {"_lower": lower, "_upper": upper}

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from altjax._experiment.censoring import Cuts
 from altjax._experiment.data import LifeData
+from altjax._experiment.degradation_data import DegradationData
 from altjax._experiment.plan import Plan, rounded_units, set_sizes, size_checks
 from altjax._experiment.profiles import Constant
 from altjax._models.base import AbstractModel
@@ -24,7 +25,9 @@ from altjax._runtime.status import InputError, gated, holds, is_traced, verify, 
 from altjax._runtime.types import Params, Units
 
 
-def simulate(key: Array, model: AbstractModel, params: Params, plan: Plan, n: Units) -> LifeData:
+def simulate(
+    key: Array, model: AbstractModel, params: Params, plan: Plan, n: Units
+) -> LifeData | DegradationData:
     """One simulated test. Its times are differentiable in `params` and in the plan.
 
     `n` is the number of units in all, shared out by largest remainder, or a list with each group's.
@@ -41,8 +44,12 @@ def simulate(key: Array, model: AbstractModel, params: Params, plan: Plan, n: Un
         raise InputError("Some units never fail under this plan: give it a TypeI end.")
     jumps = any(p._may_jump and len(p._segments()) > 1 for p in plan.profiles)
     timed = any(own._end() is not None or own._marks() is not None for own in plan._schemes())
-    watched = (data.time, model, params, plan) if jumps or timed else plan.allocation
-    if not is_traced(watched) or not (jumps or timed or len(plan.profiles) > 1):
+    pathwise = model._observation.is_pathwise(model)
+    if pathwise is not None and not is_traced(data):
+        return data._take(np.asarray(data.count) > 0)
+    biased = (jumps or timed) if pathwise is None else not pathwise
+    watched = (data.time, model, params, plan) if biased else plan.allocation
+    if not is_traced(watched) or not (biased or len(plan.profiles) > 1):
         return data
     return replace(data, time=_biased(data.time, watched))
 
@@ -86,7 +93,7 @@ def sized(plan: Plan, n: Any) -> tuple[Plan, int]:
 @compiled
 def _simulate(
     key: Array, model: AbstractModel, params: Values, plan: Plan, *, size: int
-) -> tuple[LifeData, Array]:
+) -> tuple[Any, Array]:
     data = run_test(key, model, params, plan, rounded_units(plan.allocation, size), size)
     return data, jnp.all(jnp.isfinite(data.time))
 
@@ -106,13 +113,17 @@ def assigned(plan: Plan, units: Array, places: Any, used: Any) -> tuple[Any, Arr
 
 def run_test(
     key: Array, model: AbstractModel, params: Values, plan: Plan, units: Array, rows: int
-) -> LifeData:
+) -> Any:
     """A test with so many `units` in each group. Rows beyond their sum have a count of zero."""
     valid = holds(plan_checks(model, params, plan))
     model, params, plan = gated(valid, (model, params, plan))
     used = np.arange(rows) < jnp.sum(units)
     source = jnp.where(used, np.arange(rows), 0)
     data = model._observation.sample(key, model, params, *assigned(plan, units, source, used))
-    data = data._each_column(lambda column: column[source])
+    each = len(data) // rows
+    source = source if each == 1 else (each * source[:, None] + np.arange(each)[None, :]).ravel()
+    data = data._each_column(lambda column: jnp.asarray(column)[source])
     time = jnp.where(valid, data.time, jnp.nan)
-    return replace(data, time=time, count=used.astype(float), censoring=plan.censoring)
+    return replace(
+        data, time=time, count=data.count * jnp.repeat(used, each), censoring=plan.censoring
+    )

@@ -19,12 +19,14 @@ class Provenance(NamedTuple):
         time: The name of the times, with their unit.
         stresses: The same for each stress; a lone one has the name "".
         groups: The label of each group.
+        value: The name of the readings, with their unit.
     """
 
     notes: tuple[str, ...] = ()
     time: str | None = None
     stresses: dict[str, str] | None = None
     groups: tuple[Any, ...] | None = None
+    value: str | None = None
 
 
 def rows_named(lines: Iterable[int]) -> str:

@@ -2,17 +2,17 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from altjax._io.account import Provenance, rows_named
-from altjax._io.cells import BLANK, TEXT, Column, code, folded, quoted, stacked
+from altjax._io.account import rows_named
+from altjax._io.cells import BLANK, Column, code, folded, quoted, stacked
+from altjax._io.columns import ColumnReader, Columns, Options, described, label_codes
 from altjax._io.data_rows import data_rows
-from altjax._io.numerals import Numerals
 from altjax._io.readouts import readout_intervals
-from altjax._io.roles import TIMES, Levels, Place, Roles, placed
+from altjax._io.roles import Levels, Place, Roles, placed
 from altjax._io.sheet import Sheet
 from altjax._io.status_codes import (
     EXACT,
@@ -24,35 +24,13 @@ from altjax._io.status_codes import (
     Codes,
     mode_code,
 )
-from altjax._io.times import Times, read_times
+from altjax._io.times import Times
 from altjax._io.unused import is_numbering, review_unused
-from altjax._runtime.labels import code_of
 from altjax._runtime.precision import floats
-from altjax._runtime.status import InputError, verify
+from altjax._runtime.status import InputError
 
 
-class Options(NamedTuple):
-    """How cells are to be read."""
-
-    codes: Any = None
-    cumulative: bool = False
-    time_unit: str | None = None
-    decimal: str | None = None
-
-
-class LifeColumns(NamedTuple):
-    """What was read. A `group` among the arguments is still a column of labels.
-
-    `looks` are the times of a readout table, if all its units shared them.
-    """
-
-    arguments: dict[str, Any]
-    name_row: Callable[[int], str]
-    provenance: Provenance
-    looks: np.ndarray | None = None
-
-
-def life_columns(sheet: Sheet, named: Roles, options: Options) -> LifeColumns:
+def life_columns(sheet: Sheet, named: Roles, options: Options) -> Columns:
     roles = placed(sheet, named)
     codes = Codes(options.codes, censored=roles.censored is not None)
     if codes.is_given and not roles.positions("failed", "censored"):
@@ -60,9 +38,9 @@ def life_columns(sheet: Sheet, named: Roles, options: Options) -> LifeColumns:
     if options.cumulative and roles.failures is None:
         raise InputError("cumulative= is for a readout table, with failures= and units=.")
     sheet = data_rows(sheet, roles, codes.__contains__)
-    account, described = sheet.account, _described(sheet, roles, named)
+    account = sheet.account
     account.notes.insert(0, f"Read from {account.source}: {rows_named(sheet.lines)}.")
-    account.notes.append(described)
+    account.notes.append(described(sheet, roles, named))
     whole, shown = sheet, roles
     sheet, roles, rows = _long(sheet, roles)
     reader = _Reader(sheet, roles, options, named)
@@ -74,14 +52,6 @@ def life_columns(sheet: Sheet, named: Roles, options: Options) -> LifeColumns:
         closed = failed if roles.lower is not None else None
     review_unused(whole, shown, failed, closed)
     return found
-
-
-def _described(sheet: Sheet, roles: Roles, named: Roles) -> str:
-    by_role: dict[str, list[str]] = {}
-    for role, position in roles.places():
-        role = "end" if role == "time" and named.end is not None else role
-        by_role.setdefault(role, []).append(sheet.name_column(position))
-    return "Columns: " + "; ".join(f"{k} {', '.join(v)}" for k, v in by_role.items()) + "."
 
 
 def _long(sheet: Sheet, roles: Roles) -> tuple[Sheet, Roles, np.ndarray]:
@@ -99,70 +69,33 @@ def _long(sheet: Sheet, roles: Roles) -> tuple[Sheet, Roles, np.ndarray]:
     cells = np.flatnonzero(column.kinds != BLANK)
     levels, rows = np.divmod(cells, len(sheet))
     long, place = sheet.take(rows), max(sheet.columns) + 1
-    added = {place: column.take(cells)}
-    changes = {role: Place(place)}
-    stresses = wide.stresses
-    if any(hasattr(own, "integrate") for own in stresses):
-        if roles.group is not None:
-            raise InputError("With a column for each profile, the columns are the groups.")
-        titles = [
-            own.title or str(at.position) for own, at in zip(columns, wide.places, strict=True)
-        ]
-        added[place + 1] = Column(np.array(titles, object), levels, "group")
-        changes |= {"group": Place(place + 1), "stress": dict(zip(titles, stresses, strict=True))}  # type: ignore[dict-item]
-    elif all(isinstance(own, Mapping) and own.keys() == stresses[0].keys() for own in stresses):
-        changes["stress"] = {k: np.array([own[k] for own in stresses])[levels] for k in stresses[0]}  # type: ignore[assignment]
-    else:
-        changes["stress"] = floats(stresses, f"A stress in {role}=")[levels]
+    titles = [own.title or str(at.position) for own, at in zip(columns, wide.places, strict=True)]
+    added = {
+        place: column.take(cells),
+        place + 1: Column(np.array(titles, object), levels, "group"),
+    }
+    changes = {role: Place(place)} | stresses_by_column(
+        titles, wide.stresses, levels, roles, place + 1
+    )
     long = dataclasses.replace(long, columns=long.columns | added)
     return long, dataclasses.replace(roles, **changes), rows
 
 
-class _Reader:
-    def __init__(self, sheet: Sheet, roles: Roles, options: Options, named: Roles) -> None:
-        self._sheet, self._roles, self._options, self._named = sheet, roles, options, named
-        numeric = roles.positions(*TIMES, "count", "weight", "stress", "failures", "units", "entry")
-        self._numerals = Numerals(sheet, (sheet.columns[at] for at in numeric), options.decimal)
-        self._stresses: dict[str, str] = {}
-        given = [role for role in ("entry", *TIMES) if getattr(roles, role) is not None]
-        columns = [self._column(getattr(roles, role)) for role in given]
-        start = self._column(roles.start) if isinstance(roles.start, Place) else roles.start
-        times = read_times(self._numerals, columns, options.time_unit, start)
-        self._times = dict(zip(given, times, strict=True))
-        title = columns[-1].title if "time" in given and start is None else ""
-        self._time = _with_unit(title or "time", times[-1].unit)
+def stresses_by_column(
+    titles: list[str], stresses: list[Any], which: np.ndarray, roles: Roles, labels: int
+) -> dict[str, Any]:
+    """The roles, where each row comes from one of some columns. Column `labels` has its title."""
+    if any(hasattr(own, "integrate") for own in stresses):
+        if roles.group is not None:
+            raise InputError("With a column for each profile, the columns are the groups.")
+        return {"group": Place(labels), "stress": dict(zip(titles, stresses, strict=True))}
+    if all(isinstance(own, Mapping) and own.keys() == stresses[0].keys() for own in stresses):
+        return {"stress": {k: np.array([own[k] for own in stresses])[which] for k in stresses[0]}}
+    return {"stress": floats(stresses, "The stress of a column")[which]}
 
-    def _column(self, place: Place) -> Column:
-        return self._sheet.columns[place.position]
 
-    def _numbers(self, value: Any, stress: str | None = None) -> Any:
-        if not isinstance(value, Place):
-            return value
-        column = self._column(value)
-        if stress and 2 * np.count_nonzero(column.kinds == TEXT) >= len(column):
-            self._stresses[stress] = column.title or stress
-            return _labels(column)
-        values, unit = self._numerals.read(column)
-        if stress is not None:
-            self._stresses[stress] = _with_unit(column.title or stress or "stress", unit)
-        if unit:
-            self._sheet.account.notes.append(f"The cells of {quoted(column.title)} are in {unit}.")
-        return values
-
-    def _shared(self) -> dict[str, Any]:
-        roles, stress = self._roles, self._roles.stress
-        if isinstance(stress, dict):
-            stress = {name: self._numbers(own, name) for name, own in stress.items()}
-        group = None if roles.group is None else self._column(roles.group).merged()
-        return {"stress": self._numbers(stress, ""), "group": group}
-
-    def _found(self, arguments: dict[str, Any], name_row: Any, looks: Any = None) -> LifeColumns:
-        return LifeColumns(arguments, name_row, Provenance((), self._time, self._stresses), looks)
-
-    def _require(self, ok: np.ndarray, message: str) -> None:
-        verify([(ok, lambda i: message.format(self._sheet.name_row(i)))])
-
-    def lives(self, codes: Codes) -> LifeColumns:
+class _Reader(ColumnReader):
+    def lives(self, codes: Codes) -> Columns:
         roles, times = self._roles, self._times
         meanings = self._meanings(codes)
         if "time" in times:
@@ -180,7 +113,7 @@ class _Reader:
             self._require(times["entry"].sides == 0, "The entry in {} needs a plain time.")
             arguments["entry"] = times["entry"].values
         if roles.cause is not None:
-            arguments["cause"] = _labels(self._column(roles.cause), mode_code)
+            arguments["cause"] = label_codes(self._column(roles.cause), mode_code)
         return self._found(arguments | self._shared(), self._sheet.name_row)
 
     def _meanings(self, codes: Codes) -> np.ndarray | None:
@@ -272,7 +205,7 @@ class _Reader:
             "upper": np.where(failed, upper, np.inf),
         }
 
-    def readouts(self) -> LifeColumns:
+    def readouts(self) -> Columns:
         roles, sheet, shared = self._roles, self._sheet, self._shared()
         times = self._times.get("time") or self._times["upper"]
         since = self._times["lower"].values if "lower" in self._times else None
@@ -298,15 +231,3 @@ class _Reader:
         arguments = {"time": lower, "upper": upper, "count": count, "stress": stress}
         arguments["group"] = None if group is None else group.take(rows)
         return self._found(arguments, lambda i: sheet.name_row(rows[i]), looks)
-
-
-def _labels(column: Column, coded: Callable[[Any], float] | None = None) -> np.ndarray:
-    """Each in its commonest spelling, since a file's letter case may stray."""
-    order = np.argsort(np.bincount(column.index), kind="stable")
-    spelt = {code(cell): cell for cell in column.values[order]}
-    coded = coded or (lambda cell: code_of(cell) if code(cell) else np.nan)
-    return column.each(lambda cell: coded(spelt[code(cell)]))
-
-
-def _with_unit(title: str, unit: str) -> str:
-    return f"{title} ({unit})" if unit and unit not in re.split(r"[ ()\[\]_]", title) else title

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from altjax._io.columns import Options
 from altjax._io.data_rows import data_rows
 from altjax._io.dates import is_date
-from altjax._io.life_columns import Options
 from altjax._io.numerals import Numerals
 from altjax._io.roles import Place, Roles, placed
 from altjax._io.sheet import Sheet

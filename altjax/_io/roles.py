@@ -18,6 +18,7 @@ _EXCLUSIVE = {
     "failed": ("censored",),
     "failures": ("failed", "censored", "count", "weight", "cause", "entry"),
 }
+_OF_COLUMNS = "group", "cause", "entry", "value", "unit"
 _MAY_SHARE = {"stress"}, {"lower", "upper"}, {"failed", "cause"}, {"lower", "entry"}
 
 
@@ -54,6 +55,8 @@ class Roles:
     weight: Any = None
     cause: Any = None
     entry: Any = None
+    value: Any = None
+    unit: Any = None
 
     def given(self) -> dict[str, Any]:
         return {role: value for role, value in vars(self).items() if value is not None}
@@ -93,12 +96,12 @@ def placed(sheet: Sheet, roles: Roles) -> Roles:
             raise InputError(f"{one}= needs {other}= as well.")
     if "end" in given:
         given["time"] = given.pop("end")
-    found = Roles(**{role: _placed(sheet, role, value) for role, value in given.items()})
+    found = Roles(**{role: place(sheet, role, value) for role, value in given.items()})
     if (isinstance(found.time, Levels) or isinstance(found.failures, Levels)) and (
         "stress" in given
     ):
         raise InputError("A column for each stress level gives the stress: leave stress= out.")
-    _require_one_role_each(sheet, found)
+    require_one_role_each(sheet, found)
 
     def spare(name: str) -> bool:
         own = sheet.holding(name)
@@ -121,11 +124,11 @@ def placed(sheet: Sheet, roles: Roles) -> Roles:
     return found
 
 
-def _placed(sheet: Sheet, role: str, value: Any) -> Any:
+def place(sheet: Sheet, role: str, value: Any) -> Any:
     def is_name(value: Any) -> bool:
         whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
         return isinstance(value, str) or (
-            whole and (sheet.by_position or role in (*TIMES, "group", "cause", "entry"))
+            whole and (sheet.by_position or role in (*TIMES, *_OF_COLUMNS))
         )
 
     if role == "start" and isinstance(value, str) and value[:4].isdigit():
@@ -137,10 +140,8 @@ def _placed(sheet: Sheet, role: str, value: Any) -> Any:
     if role == "stress" and isinstance(value, list | tuple) and value and all(map(is_name, value)):
         return {str(name): Place(sheet.find(name)) for name in value}
     if role == "stress" and isinstance(value, Mapping):
-        return {
-            key: _placed(sheet, role, own) if is_name(own) else own for key, own in value.items()
-        }
-    if role in (*TIMES, "group", "failures", "cause", "entry"):
+        return {key: place(sheet, role, own) if is_name(own) else own for key, own in value.items()}
+    if role in (*TIMES, *_OF_COLUMNS, "failures"):
         raise InputError(f"{role}= takes the name of a column, not {value!r:.60}.")
     flag = isinstance(value, numbers.Real | np.bool_) and value in (0, 1)
     if role in ("failed", "censored") and not flag:
@@ -148,7 +149,7 @@ def _placed(sheet: Sheet, role: str, value: Any) -> Any:
     return value
 
 
-def _require_one_role_each(sheet: Sheet, roles: Roles) -> None:
+def require_one_role_each(sheet: Sheet, roles: Roles) -> None:
     """A label may be any column, and an exact time is both of its own bounds."""
     for (one, first), (other, second) in itertools.combinations(roles.places(), 2):
         shared = "group" in (one, other) or {one, other} in _MAY_SHARE

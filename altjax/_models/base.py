@@ -27,6 +27,10 @@ class AbstractModel(AbstractLaw):
 
     _observation: ClassVar[AbstractObservation] = Lifetimes()
 
+    def _of_lives(self) -> "AbstractModel":
+        """The same law, as seen through life data."""
+        return self
+
     def log_likelihood(
         self, params: Params, time: Numbers, failed: Numbers, profile: Use | None = None
     ) -> Array:
@@ -55,7 +59,7 @@ class AbstractModel(AbstractLaw):
 def require_model(model: Any) -> None:
     if not isinstance(model, AbstractModel):
         raise InputError(
-            f"Expected a Model or a CustomModel, not {type(model).__name__}. "
+            f"Expected a Model or another model, not {type(model).__name__}. "
             "Arguments come in the order key, model, params, plan, criterion."
         )
 

@@ -1,12 +1,14 @@
-"""Where a cumulative hazard reaches a level, if it ever does."""
+"""Where a cumulative hazard, or another monotone function, reaches a level, if it ever does."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from altjax._numerics.roots import bracketed_newton, differentiable_root
+from altjax._numerics.special import value_and_slope
 
 
 def log_reaching(
@@ -34,6 +36,29 @@ def log_reaching(
         lambda x: hazard_at(x) / hazard - 1, search, hazard, has_aux=True
     )
     return jnp.where(jax.lax.stop_gradient(never) > 0, jnp.inf, x)
+
+
+def solved(function: Callable[[Array], Array], value: Array, near: Any, scale: Any) -> Array:
+    """Where an elementwise, monotone function has a value; NaN if nowhere.
+
+    It is defined at `near`, and `scale` is the size of a fair step from there.
+    """
+    value = jnp.asarray(value)
+    near, scale = jax.lax.stop_gradient((near + jnp.zeros_like(value), scale))
+    sign = jax.lax.stop_gradient(jnp.sign(value_and_slope(function, near)[1]))
+    target = jnp.where(jnp.isinf(value), jax.lax.stop_gradient(function(near)), value)
+
+    def excess(x: Array) -> Array:
+        found = sign * (function(near + scale * x) - target)
+        return jnp.where(jnp.isnan(found), jnp.sign(x) * jnp.inf, found)
+
+    def search() -> Array:
+        tolerance = 1e-14 * jnp.abs(target)
+        root = bracketed_newton(excess, jnp.zeros_like(value), -1e15, 1e15, tolerance)
+        return jnp.where(jnp.abs(root.value) < 1e-6 * (1 + jnp.abs(target)), root.x, jnp.nan)
+
+    found = near + scale * differentiable_root(excess, search, value)
+    return jnp.where(jnp.isinf(value), sign * value, found)
 
 
 def where_finite(function: Callable[[Array], Array], x: Array) -> Array:

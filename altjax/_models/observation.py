@@ -87,7 +87,7 @@ class AbstractObservation(abc.ABC):
     def sample(
         self, key: Array, model: AbstractLaw, params: Values, stress: Any, group: Array, cuts: Cuts
     ) -> Any:
-        """Data with a row for each entry of `group`."""
+        """Data with a row, or with as many rows together, for each entry of `group`."""
 
     @abc.abstractmethod
     def start(self, model: AbstractLaw, data: Any, known: Values, fixed: Values) -> Start:
@@ -112,6 +112,22 @@ class AbstractObservation(abc.ABC):
     def data_checks(self, model: AbstractLaw, params: Values, data: Any) -> Iterator[Check]:
         """What the model demands of each row."""
         yield from ()
+
+    def scheme_checks(self, model: AbstractLaw, scheme: AbstractCensoring) -> Iterator[Check]:
+        """What it demands of a plan's censoring. A scheme of the wrong kind raises."""
+        yield from ()
+
+    def least_gap(self, model: AbstractLaw) -> float:
+        """Between the free times of a scheme, as a share of the latest."""
+        return 0.0
+
+    def is_pathwise(self, model: AbstractLaw) -> bool | None:
+        """Whether a sample's derivative is unbiased; None if that depends on ends and changes."""
+        return None
+
+    def remarks(self, model: AbstractLaw, params: Values) -> Sequence[str]:
+        """What a concrete fit's printout must warn of."""
+        return []
 
     def verdict(self, model: AbstractLaw, params: Values, data: Any, status: Array) -> Array:
         """The status of a fit whose search ended at `params`, with `status`."""

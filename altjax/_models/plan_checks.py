@@ -25,5 +25,6 @@ def plan_checks(model: AbstractModel, params: Values, plan: Plan) -> Iterator[Ch
     yield from model._parameters.checks(params)
     yield from plan._checks()
     for profile, scheme in plan._groups():
+        yield from model._observation.scheme_checks(model, scheme)
         end = scheme._end()
         yield from domain_checks(model, params, profile._segments(), 0.0 if end is None else end)

@@ -1,5 +1,7 @@
 """A first guess at a model's parameters from censored data."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +14,29 @@ from altjax._models.exposure import log_exposure
 from altjax._models.parameters import Values
 from altjax._models.relations import AbstractRelation
 from altjax._numerics.linalg import orthonormalise, product
+
+
+def scale_columns(
+    relation: AbstractRelation, params: Values, names: list[str], data: Any, weights: Array
+) -> tuple[Array, Array, list[Array]]:
+    """Each row's log exposure; and axes along which changes of log scale are orthonormal."""
+    working = relation._parameters.to_working(params, names)
+
+    def row(profile: Segments, time: Array) -> tuple[Array, Array]:
+        moment = profile.at(time)
+
+        def log_scale(working: Array) -> Array:
+            moved = {**params, **relation._parameters.from_working(working, names)}
+            return relation._log_scale(moved, moment.stress)
+
+        slopes = jax.jacfwd(log_scale)(working) if names else working
+        return log_exposure(relation, params, moment), slopes
+
+    z, slopes = data._map(row, data._typical_times())
+    if not names:
+        return z, jnp.zeros((0, 0)), []
+    basis, columns, _ = orthonormalise(list(slopes.T), weights)
+    return z, basis, columns
 
 
 def regression_start(
@@ -36,20 +61,7 @@ def regression_start(
     def mean(values: Array) -> Array:
         return jnp.sum(weights * values)
 
-    def row(profile: Segments, time: Array) -> tuple[Array, Array]:
-        moment = profile.at(time)
-
-        def log_scale(working: Array) -> Array:
-            moved = {**params, **relation._parameters.from_working(working, names)}
-            return relation._log_scale(moved, moment.stress)
-
-        slopes = jax.jacfwd(log_scale)(working) if names else working
-        return log_exposure(relation, params, moment), slopes
-
-    residuals, slopes = data._map(row, data._typical_times())
-    basis, columns = jnp.zeros((0, 0)), list[Array]()
-    if names:
-        basis, columns, _ = orthonormalise(list(slopes.T), weights)
+    residuals, basis, columns = scale_columns(relation, params, names, data, weights)
     constant = data._is_constant()
     fitted = [mean(column * residuals) if constant else 0.0 for column in columns]
     for coefficient, column in zip(fitted, columns, strict=True):

@@ -149,6 +149,7 @@ _FLOAT_FUNCTIONS: dict[str, Kernel] = {
     **{name: getattr(np, name) for name in ("cosh", "exp2", "sinh", "tan")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sinh", "tan", "tanh")},
     **{name: partial(_special, name) for name in ("digamma", "erf", "erfc")},
+    "polygamma": partial(_special, "polygamma"),
     "is_finite": np.isfinite,
     "lgamma": _lgamma,
     "logistic": _logistic,

@@ -6,9 +6,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from altjax._experiment.data import LifeData
 from altjax._experiment.profiles import Repeating, as_profile
+from altjax._experiment.recorded import RecordedData
 from altjax._experiment.segments import AbstractProfile
+from altjax._inference.fit import Fit
+from altjax._inference.nonparametric import constant_levels
 from altjax._models.base import AbstractModel
 from altjax._models.relations import AbstractRelation
 from altjax._models.several_stresses import Categorical
@@ -21,11 +23,11 @@ from altjax.plot._canvas import PLAIN
 _MOST_LEVELS_MARKED = 9
 
 
-def time_name(data: LifeData) -> str:
+def time_name(data: RecordedData) -> str:
     return data._provenance.time or "time"
 
 
-def stress_name(model: AbstractModel, stress: str | None, data: LifeData | None = None) -> str:
+def stress_name(model: AbstractModel, stress: str | None, data: RecordedData | None = None) -> str:
     """That of the data's column, or else the model's; with the relation's unit if it has none."""
     titles, term = None if data is None else data._provenance.stresses, model._term(stress)
     name = (titles or {}).get(stress or "") or stress or (term._quantity if term else "stress")
@@ -38,6 +40,27 @@ def use_name(model: AbstractModel, stress: Any) -> str:
     if isinstance(stress, AbstractProfile):
         return text if len(text := repr(stress)) < 60 else type(stress).__name__
     return "fit" if stress is None else model._format(as_profile(stress)._levels())
+
+
+def series_of(fit: Fit) -> list[tuple[str, Any, np.ndarray]]:
+    """A label, a stress or profile, and the rows, for each set of units that were treated alike."""
+    data = fit.data
+    found: list[Any]
+    if fit.model._takes_stress is False:
+        found = [("data and fit", None, np.ones(len(data), bool))]
+    elif (levels := constant_levels(data)) is not None:
+        found = [(fit.model._format(level), level, rows) for level, rows in levels]
+    else:
+        group = data.group if len(data._profiles()) > 1 else np.zeros(len(data))
+        found = [
+            (
+                f"group {data._group_label(index)}: {type(profile).__name__}",
+                profile,
+                np.asarray(group == index),
+            )
+            for index, profile in enumerate(data._profiles())
+        ]
+    return [series for series in found if np.asarray(data._weights())[series[2]].any()]
 
 
 def chosen_stress(model: AbstractModel, levels: Any, name: str | None, option: str) -> str | None:

@@ -111,7 +111,7 @@ def _times(fit: Fit, stress: Any, until: Any, logs: bool) -> np.ndarray:
     early, late = np.asarray(fit.quantile([1e-4, 0.95], stress, throw=False).value)
     if until is None:
         until = late if late < np.inf else 10 * np.max(fit.data._latest_times())
-    first = np.fmin(np.fmax(early, 1e-5 * until), until / 100)
+    first = np.fmin(np.fmax(early, 1e-5 * until), until / 4)
     times = np.geomspace(first, until, _POINTS) if logs else np.linspace(0, until, _POINTS)
     own = as_profile(stress)._segments()
     changes = np.asarray(own.starts)[(own.starts > times[0]) & (own.starts < until)]

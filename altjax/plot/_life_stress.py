@@ -62,8 +62,11 @@ def life_stress(
 
     use = [] if used is None else [used if name is None else used[name]]
     ax, axis = axes(ax), StressAxis(model, name, np.append(x, use))
-    lives = [_lives(model, fit.params, h, along(x)) for h in hazard_bounds(model, fit.params, data)]
-    legend, grid = draw_rows(ax, data, axis.places(x), *map(np.asarray, lives)), axis.grid
+    legend, grid = [], axis.grid
+    if isinstance(data, LifeData):
+        hazards = hazard_bounds(model, fit.params, data)
+        lives = [np.asarray(_lives(model, fit.params, own, along(x))) for own in hazards]
+        legend = draw_rows(ax, data, axis.places(x), *lives)
     bars = np.add.outer([-0.2, 0.2], np.arange(len(grid)))
     for p, shade in zip(fractions, np.linspace(0.0, 0.65, len(fractions)), strict=True):
         life = _lives(model, fit.params, np.full(len(grid), -np.log1p(-p)), along(grid))
@@ -93,7 +96,8 @@ def shown_bounds(life: Any) -> np.ndarray:
     """An open or very distant side stops three decades from the estimates."""
     values = np.asarray(life.value)
     ends = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
-    return np.clip([life.lower, life.upper], ends.min() / 1e3, ends.max() * 1e3)
+    bounds = np.clip([life.lower, life.upper], ends.min() / 1e3, ends.max() * 1e3)
+    return np.where(np.isfinite(values), bounds, np.nan)
 
 
 @compiled
@@ -104,7 +108,7 @@ def _lives(model: AbstractModel, params: Values, hazards: Any, stresses: Any) ->
 
 
 @compiled
-def _last_ageing(model: AbstractModel, data: LifeData) -> Any:
+def _last_ageing(model: AbstractModel, data: Any) -> Any:
     """A unit that ended with the power off is given its profile's first stress that is on."""
 
     def row(profile: Any, time: Array) -> Any:

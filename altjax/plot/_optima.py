@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -112,17 +111,13 @@ def _independent(columns: dict[str, np.ndarray], count: int) -> dict[str, np.nda
 
 def certificate(result: Certificate, *, ax: "Axes | None" = None) -> "Axes":
     """The sensitivity over one or two stresses. An optimal plan's touches 1 at its own levels."""
-    used = [
-        p.level
-        for p, share in zip(result.plan.profiles, result.plan.allocation, strict=True)
-        if share > 0
-    ]
     title = f"Efficiency at least {np.floor(1e4 * result.efficiency) / 100:g}%"
     names = list(result.stress) if isinstance(result.stress, dict) else ["stress"]
     if len(names) > 2:
         raise InputError("A certificate can be drawn over one or two stresses.")
-    ax, grids = axes(ax), jax.tree.leaves(result.stress)
-    levels = np.array([jax.tree.leaves(level) for level in used]).T
+    ax = axes(ax)
+    grids = list(result.stress.values()) if isinstance(result.stress, dict) else [result.stress]
+    levels = result._support.T
     if len(names) == 2:
         colour_bar(ax, ax.contourf(*grids, result.sensitivity, levels=14), "sensitivity")
         (dots,) = ax.plot(*levels, "o", color="C3", clip_on=False)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from altjax._design.failures_and_durations import used_steps
+from altjax._design.reading_rows import measures
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles import Repeating
 from altjax._models.base import AbstractModel
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _MOST_CYCLES = 40
 _MOST_NUMBERS = 10
+_MARKS = ("D", "inspection"), ("o", "measurement"), ("v", "withdrawal")
 
 
 def plan(
@@ -70,20 +72,23 @@ def plan(
                 words += f", {cell({k: v for k, v in others.items() if k != name})}"
         legend.append((drawn, words))
         for step, ends in zip(own, np.array(corners, float), strict=True):
-            if len(own) <= _MOST_NUMBERS:
+            if len(own) <= _MOST_NUMBERS and not measures(plan):
                 failing = step["failing"] * (100 if n is None else n * step["share"])
                 text = f"{failing:.3g}{'% fail' if n is None else ' failures'}"
                 place = ends[0] + along * (ends[1] - ends[0])
                 note(ax, text, place, (0, 8), ha="center", color=colour)
-        if (times := scheme._inspections()) is not None:
-            style = {"mfc": "white", "mec": colour, "ms": 5, "clip_on": False, "zorder": 3}
-            looks = [(ax.plot(times, height(profile.stress(times)), "D", **style)[0], "inspection")]
+        marked = scheme._inspections(), scheme._measurements(), scheme._marks()
+        for times, (marker, words) in zip(marked, _MARKS, strict=True):
+            if times is not None and not scheme._waits_for_both:
+                style = {"mfc": "white", "mec": colour, "ms": 5, "clip_on": False, "zorder": 3}
+                looks = [(ax.plot(times, height(profile.stress(times)), marker, **style)[0], words)]
     ax.margins(x=0.08, y=0.15)
     ax.set_xlim(left=0)
     if labels or model._takes_stress is False:
         ax.set_yticks(range(len(labels)), labels, **PLAIN)
     counted = "the share of its group" if n is None else f"how many of the {n} units are"
     title = f"Test plan: {model._label()}\nEach number is {counted} expected to fail in that step"
+    title = title.partition("\n")[0] if measures(plan) else title
     plain = len(legend) == 1 and not isinstance(plan.profiles[groups[0]], Repeating)
     across = "" if model._takes_stress is False else stress_name(model, name)
     return finished(ax, title, "time", across, ([] if plain else legend) + looks)

@@ -5,20 +5,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
+from altjax._experiment.data import LifeData
 from altjax._experiment.profiles import Use
 from altjax._inference.fit import Fit, require_fit
 from altjax._inference.intervals import Method, Sides, describe
 from altjax._inference.model_checks import fits_by_level
-from altjax._inference.nonparametric import constant_levels, plotting_positions
+from altjax._inference.nonparametric import plotting_positions
 from altjax._inference.residuals import watched_hazards
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
 from altjax._models.quantiles import standardized
 from altjax._runtime.compiling import compiled
 from altjax._runtime.types import Number
-from altjax.plot._axes import StressAxis, stress_name, time_name, use_name
+from altjax.plot._axes import StressAxis, series_of, stress_name, time_name, use_name
 from altjax.plot._canvas import axes, colours, finished
 from altjax.plot._life_stress import draw_rows, last_stresses, shown_bounds
+from altjax.plot._readings import reading_residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,9 +38,10 @@ def _standardized(model: AbstractModel, params: Values, hazards: Any) -> Array:
     return standardized(model, params, hazards)
 
 
-def _rule(ax: Any, fit: Fit, shown: np.ndarray) -> np.ndarray:
+def _rule(ax: Any, fit: Fit, shown: np.ndarray, least_top: float = 0.6) -> np.ndarray:
     """Mark percentages on the paper, and return fractions that span it."""
-    low, high = min(shown.min() / 2, 0.01), max(1 - (1 - shown.max()) / 2, 0.6)
+    low, high = min(shown.min() / 2, 0.01), max(1 - (1 - shown.max()) / 2, least_top)
+    high = high if least_top > 0 else min(high, 3 * shown.max())
     fractions = 1 / (
         1 + np.exp(-np.linspace(np.log(low / (1 - low)), np.log(high / (1 - high)), 96))
     )
@@ -52,29 +55,10 @@ def _rule(ax: Any, fit: Fit, shown: np.ndarray) -> np.ndarray:
     return fractions
 
 
-def _series(fit: Fit) -> list[tuple[str, Any, np.ndarray]]:
-    """A label, a stress or profile, and the rows, for each set of units that were treated alike."""
-    data = fit.data
-    found: list[Any]
-    if fit.model._takes_stress is False:
-        found = [("data and fit", None, np.ones(len(data), bool))]
-    elif (levels := constant_levels(data)) is not None:
-        found = [(fit.model._format(level), level, rows) for level, rows in levels]
-    else:
-        group = data.group if len(data._profiles()) > 1 else np.zeros(len(data))
-        found = [
-            (
-                f"group {data._group_label(index)}: {type(profile).__name__}",
-                profile,
-                np.asarray(group == index),
-            )
-            for index, profile in enumerate(data._profiles())
-        ]
-    return [series for series in found if np.asarray(data._weights())[series[2]].any()]
-
-
 def _points(fit: Fit, stress: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Data show nothing before their earliest entry, so the fit gives the share lost by then."""
+    if not isinstance(fit.data, LifeData):
+        return np.empty(0), np.empty(0)
     data = fit.data._take(rows & (np.asarray(fit.data._weights()) > 0))
     entry = np.zeros(1) if data.entry is None else data.entry
     times, failed = plotting_positions(data.time, np.asarray(data.upper), data._weights(), entry)
@@ -104,11 +88,15 @@ def probability(
     `use_stress` adds its line and band, for which the other options are those of `Fit.quantile`.
     """
     require_fit(fit)
-    ax, data, series = axes(ax), fit.data, _series(fit)
+    ax, data, series = axes(ax), fit.data, series_of(fit)
     points = [_points(fit, stress, rows) for _, stress, rows in series]
-    fractions = _rule(ax, fit, np.concatenate([[0.02], *(failed for _, failed in points)]))
+    # Where few units can fail, the paper ends a little above the data.
+    limited = all(np.isinf(fit.model.quantile(fit.params, 0.6, own)) for _, own, _ in series)
+    shown = np.concatenate([failed for _, failed in points] + [[0.02]] * (not limited))
+    fractions = _rule(ax, fit, shown if len(shown) else np.full(1, 0.02), 0.0 if limited else 0.6)
     ax.set_xscale("log")
     heights, legend = _paper(fit, fractions), []
+    none = ", no failures" * isinstance(data, LifeData)
     on_paper = np.split(
         _paper(fit, np.concatenate([failed for _, failed in points])),
         np.cumsum([len(times) for times, _ in points])[:-1],
@@ -120,7 +108,7 @@ def probability(
             fit.model.quantile(fit.params, fractions, stress), heights, color=colour, lw=1
         )
         (marks,) = ax.plot(times, dots, "o", color=colour, ms=4)
-        legend.append(((line, marks), label) if len(times) else (line, f"{label}, no failures"))
+        legend.append(((line, marks), label) if len(times) else (line, label + none))
     if each_level:
         for (*_, own), colour in zip(fits_by_level(fit), colours(len(series)), strict=True):
             if own.converged:
@@ -151,8 +139,11 @@ def residuals(fit: Fit, *, against: str = "probability", ax: "Axes | None" = Non
 
     By default, on probability paper: they follow the line if the distribution fits. With
     `against="stress"`, or a stress's name, over stress: they show no trend if the relation fits.
+    Those of degradation readings can be drawn `against="time"` too.
     """
     require_fit(fit)
+    if not isinstance(fit.data, LifeData):
+        return reading_residuals(fit, against, axes(ax))
     model, title = fit.model, f"Residuals: {fit.model._label()}"
     lower, upper = watched_hazards(model, fit.params, fit.data)
     if against != "probability":

@@ -112,7 +112,11 @@ def everyday_parts():
 
 def event_parts():
     varying = aj.Model(aj.Gamma(), aj.LogLinear(), varying={"shape": aj.LogLinear()})
-    lives = aj.Shifted(aj.Frechet()), aj.LimitedFailures(aj.BirnbaumSaunders()), aj.GeneralizedGamma()
+    lives = (
+        aj.Shifted(aj.Frechet()),
+        aj.LimitedFailures(aj.BirnbaumSaunders()),
+        aj.GeneralizedGamma(),
+    )
     return [
         aj.Competing({"z": varying, "a": FISH}),
         *map(aj.Model, lives),
@@ -122,6 +126,16 @@ def event_parts():
         aj.Withdrawals([1, 2], aj.Free(0.1, 0.2), end=3),
         aj.Incidence(5, 0, "z"),
         aj.LogQuantile(0.1, 0, cause="z"),
+    ]
+
+
+def degradation_parts():
+    processes = aj.WienerProcess(), aj.GammaProcess(), aj.InverseGaussianProcess()
+    paths = aj.PowerPath(True, jnp.log), aj.Path(log_scale, ["a"], start={"a": 2})
+    return [
+        *(aj.Degradation(own, aj.LogLinear(), threshold=3) for own in processes + paths),
+        aj.DegradationData([0, 1, 1], [2, 3, 4], [5, 5, 6], ["A", "A", "B"]),
+        aj.Measurements([0, aj.Free(1, 2)]),
     ]
 
 

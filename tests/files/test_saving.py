@@ -72,6 +72,11 @@ def test_causes_and_removals_of_format_1_open_whole():
     assert_alike(aj.load(HERE / "format_1_events.json"), saved_work.event_parts())
 
 
+def test_degradation_of_format_1_opens_whole():
+    work = aj.load(HERE / "format_1_degradation.json", functions=FUNCTIONS)
+    assert_alike(work, saved_work.degradation_parts())
+
+
 def test_the_kept_files_hold_every_kind():
     text = "".join(own.read_text(encoding="utf-8") for own in HERE.glob("format_*.json"))
     assert set(_saving.kinds()) - set(re.findall(r'"\$": "(\w+)"', text)) == set()

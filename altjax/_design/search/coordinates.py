@@ -155,25 +155,30 @@ class Cursor:
         return jnp.stack(list(map(self.filled, tree))) if isinstance(tree, tuple) else tree
 
     def _rising(
-        self, kind: Any, times: Any, speeds: Any, edges: Any, latest: Any, last_from: Any = 0.0
+        self, kind: Any, times: Any, speeds: Any, edges: Any, latest: Any, last_from: Any = None
     ) -> Array:
         """Times in order, each within its bounds, after the one before and before those to come.
 
         None is after `latest`, and the last is not before `last_from`. `speeds` has, for each time,
-        the reciprocals of the lives before and after it. `edges` are those of the pieces.
+        the reciprocals of the lives before and after it. `edges` are those of the pieces. A
+        scheme's times have a `last_from`, and keep the gap that the kind of observation needs.
         """
         if latest is None and any(map(is_bare, times)):
             raise InputError("Without an end time, one free change time needs Free(low, high).")
+        apart, last_from = last_from is not None, 0.0 if last_from is None else last_from
         lows, highs = span(times, (0.0, 1e300))
         ceilings = [highs[-1] if latest is None else _least(highs[-1], latest)]
+        gap = self.space.least_gap * ceilings[0] if apart and self.space.least_gap else 0.0
         for high in highs[-2::-1]:
-            ceilings.insert(0, _least(high, ceilings[0]))
+            ceilings.insert(0, _least(high, ceilings[0] - gap))
         block = Block(kind, len(frees(times)), 1 if edges is None else len(edges) - 1)
         places, chosen = iter(self._next(block)), [jnp.float64(0.0)]
         for index, time in enumerate(times):
             if is_free(time):
                 x, high = next(places), ceilings[index]
-                low = _greatest(lows[index], chosen[-1], last_from * (index == len(times) - 1))
+                low = _greatest(
+                    lows[index], chosen[-1] + gap, last_from * (index == len(times) - 1)
+                )
                 if block.pieces > 1:
                     x, low, high = self._in_piece(x, edges, low, high)
                 bends: Any = None, _LATE
@@ -316,6 +321,7 @@ class Space:
 
     def __init__(self, template: Any, model: AbstractModel, params: Values) -> None:
         self._template, self._model, self._params = template, model, params
+        self.least_gap = model._observation.least_gap(model)
         self._lives: dict[int | None, Array] = {}
         self.centre, cursor = self._walk(None, True)
         self.blocks: Blocks = tuple(cursor.blocks)

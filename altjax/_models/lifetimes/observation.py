@@ -1,8 +1,11 @@
 """Life data, behind the protocol that every kind of observation meets."""
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 from jax import Array
 
+from altjax._experiment.censoring import NOT_FOR_LIVES, AbstractCensoring
 from altjax._experiment.data import LifeData
 from altjax._experiment.segments import Segments
 from altjax._models.capabilities import Can
@@ -13,7 +16,7 @@ from altjax._models.lifetimes.information import information, mean_hessian
 from altjax._models.lifetimes.start import start
 from altjax._models.observation import AbstractObservation
 from altjax._models.parameters import Values
-from altjax._runtime.status import Status, first_status, holds
+from altjax._runtime.status import Check, InputError, Status, first_status, holds
 
 
 class Lifetimes(AbstractObservation):
@@ -33,6 +36,11 @@ class Lifetimes(AbstractObservation):
     repeat = staticmethod(sampling.repeat)
     sample = staticmethod(sampling.sample)
     scored_sample = staticmethod(sampling.scored_sample)
+
+    def scheme_checks(self, model: AbstractLaw, scheme: AbstractCensoring) -> Iterator[Check]:
+        if scheme._measurements() is not None:
+            raise InputError(NOT_FOR_LIVES)
+        yield from ()
 
     def verdict(self, model: AbstractLaw, params: Values, data: LifeData, status: Array) -> Array:
         def lawful(profile: Segments, time: Array) -> Array:

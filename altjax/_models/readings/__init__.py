@@ -1,0 +1,1 @@
+"""Degradation readings as a kind of observation: processes, paths, and their statistics."""

@@ -1,0 +1,69 @@
+"""Simulated readings."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from altjax._experiment.censoring import Cuts
+from altjax._experiment.degradation_data import DegradationData
+from altjax._models.parameters import Values
+from altjax._models.readings.likelihood import levels
+from altjax._runtime.pytree import replace
+
+
+def scored_sample(
+    key: Array,
+    model: Any,
+    params: Values,
+    stress: Any,
+    group: Array,
+    cuts: Cuts,
+    profiles: Any = (),
+) -> tuple[DegradationData, Array]:
+    """Under a process each unit has as many rows, of which those that it lacks count for none."""
+    units, repeated = len(group), model.process._repeated
+    most = max(len(scheme._measurements()) for scheme, _ in cuts) if repeated else 1
+    time, count = jnp.zeros((units, most)), jnp.zeros((units, most))
+    for scheme, member in cuts:
+        times = jnp.asarray(scheme._measurements())
+        if repeated:
+            own = jnp.pad(times, (0, most - len(times)), mode="edge")[None, :]
+        else:
+            own = times[(jnp.cumsum(member) - 1) % len(times)][:, None]
+        time = jnp.where(member[:, None], own, time)
+        count = jnp.where(member[:, None], np.arange(most)[None, :] < len(times), count)
+    rows, first = np.repeat(np.arange(units), most), np.tile(np.arange(most) == 0, units)
+    blank = replace(
+        DegradationData([1.0], [1.0]),
+        **dict.fromkeys(
+            ("time", "value", "_rise", "_baseline", "_since", "count"), jnp.zeros(units)
+        ),
+        **dict.fromkeys(("_first", "_steady"), jnp.ones(units, bool)),
+        stress=stress,
+        group=group,
+        _unit=jnp.arange(1.0, units + 1) if repeated else None,
+    )._each_column(lambda column: column[rows])
+    since = jnp.where(first, 0.0, jnp.roll(time.ravel(), 1))
+    data = replace(blank, time=time.ravel(), count=count.ravel(), _first=first, _since=since)
+    data, log_chance = redrawn(key, model, params, data)
+    if repeated:
+        data = replace(data, value=jnp.cumsum(data._rise.reshape(units, most), axis=1).ravel())
+    return data, log_chance
+
+
+def redrawn(
+    key: Array, model: Any, params: Values, data: DegradationData
+) -> tuple[DegradationData, Array]:
+    """At the same times. Under a process only the rises are new, which are all that a fit sees."""
+    process, level = model.process, levels(model, params, data)
+    idle = (level == -jnp.inf) | (data.count == 0)
+    drawn, log_chance = process._draw(key, jnp.where(idle, 0.0, level), params["sigma"])
+    log_chance = jnp.sum(jnp.where(idle, 0.0, log_chance))
+    if not process._repeated:
+        value = process._reading(jnp.where(idle, level, drawn), model.threshold)
+        return replace(data, value=value, _rise=value), log_chance
+    # With the power off nothing is gained, and nothing is learnt.
+    count = jnp.where(idle & (data.time > 0), 0.0, data.count)
+    return replace(data, _rise=jnp.where(idle, 0.0, drawn), count=count), log_chance
