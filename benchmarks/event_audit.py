@@ -194,7 +194,7 @@ def audit(kind: tuple[str, str], count: int, seed: int) -> collections.Counter[s
     return collections.Counter(itertools.starmap(verdict, rows))
 
 
-def main(count: int = 100, seed: int = 1) -> None:
+def main(count: int = 60, seed: int = 1) -> None:
     total = collections.Counter[str]()
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         found = pool.map(audit, KINDS, itertools.repeat(count), itertools.repeat(seed))

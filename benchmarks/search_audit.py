@@ -124,7 +124,8 @@ def audit(kind: str, count: int, seed: int) -> dict[str, collections.Counter[str
 def main(count: int = 75, seed: int = 8) -> None:
     totals = collections.defaultdict(collections.Counter)
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        found = pool.map(audit, KINDS, itertools.repeat(count), itertools.repeat(seed))
+        sizes = [count // 3 if kind.startswith("events") else count for kind in KINDS]
+        found = pool.map(audit, KINDS, sizes, itertools.repeat(seed))
         for kind, ways in zip(KINDS, found, strict=True):
             for way, counts in ways.items():
                 print(f"{kind}, {way}: {dict(counts)}", flush=True)

@@ -164,7 +164,8 @@ def _removals(time: np.ndarray, failed: np.ndarray) -> np.ndarray | None:
     failures, leaving = np.sort(time[failed]), time[~failed]
     if not len(leaving) or not np.isin(leaving, failures).all():
         return None
-    if len(time) > limits.PROGRESSIVE_UNITS:
+    # In long or rounded data, any time is likely to be that of some failure.
+    if len(time) > 1000 or len(np.unique(failures)) < 0.8 * len(failures):
         return None
     return np.bincount(
         np.searchsorted(failures, leaving, side="right") - 1, minlength=len(failures)

@@ -89,7 +89,7 @@ def test_a_skipped_row_is_named(opened, aside):
         ("time,censored|410,|1000,1|95,", {"codes": {"": "failed", 1: "survived"}}, "^$"),
         ("time,stress|410 h,85 %|>1000 h,85%|95h,60%", {}, "^$"),
         ("Count,Failed|410,1|1000,0|95,1", {"time": "Count"}, "^$"),
-        (gzip.compress(b"time\n410\n1000+\n95"), {}, "^$"),
+        (gzip.compress(b"time\n410\n1000+\n95", mtime=0), {}, "^$"),
         (bz2.compress(b"time\n410\n1000+\n95"), {}, "^$"),
     ],
 )
@@ -231,7 +231,7 @@ def test_what_could_change_the_answer_is_reported(opened, text, options, words):
         (b"%PDF-1.4\n", {}, "PDF.*CSV"),
         (b"<html><table><tr><td>time", {}, "web page"),
         (bytes(range(256)) * 9, {}, "neither a workbook nor text"),
-        (gzip.compress(b"time\n1\n" * 99)[:-12], {}, "damaged"),
+        (gzip.compress(b"time\n1\n" * 99, mtime=0)[:-12], {}, "damaged"),
     ],
 )
 def test_what_is_unclear_is_refused(opened, text, options, words):
