@@ -4,6 +4,7 @@ nav:
   - index.md
   - fitting.md
   - files.md
+  - saving.md
   - planning.md
   - causes.md
   - degradation.md
@@ -17,7 +18,12 @@ nav:
   - papers.md
   - performance.md
   - api.md
+  - reference.md
   - layers.md
+hooks: [docs/reference_page.py]
+exclude_docs: |
+  *.py
+  __pycache__
 plugins:
   - search
   - mkdocstrings:

@@ -40,9 +40,9 @@ from altjax._models.altered_distributions import LimitedFailures, Shifted
 from altjax._models.competing import Competing
 from altjax._models.custom import CustomModel
 from altjax._models.degradation import Degradation
+from altjax._models.distribution_base import Distribution
 from altjax._models.distributions import (
     BirnbaumSaunders,
-    Distribution,
     Exponential,
     Frechet,
     LogLogistic,
@@ -56,6 +56,7 @@ from altjax._models.gamma_families import Gamma, GeneralizedGamma
 from altjax._models.model import Model
 from altjax._models.readings.paths import Path, PowerPath
 from altjax._models.readings.processes import GammaProcess, InverseGaussianProcess, WienerProcess
+from altjax._models.relation_base import Relation
 from altjax._models.relations import (
     AccelerationFactor,
     Arrhenius,
@@ -64,7 +65,6 @@ from altjax._models.relations import (
     InversePower,
     LogLinear,
     Quadratic,
-    Relation,
 )
 from altjax._models.several_stresses import Categorical, Interaction
 from altjax._models.targets import Hazard, Incidence, LogMeanLife, LogQuantile, Reliability

@@ -31,10 +31,10 @@ from altjax._inference.maximise import Maximum, Trail
 from altjax._io import json_files, records
 from altjax._io.account import Provenance
 from altjax._models.base import AbstractModel
-from altjax._models.distributions import AbstractDistribution
+from altjax._models.distribution_base import AbstractDistribution
 from altjax._models.exposure import AbstractExposure
 from altjax._models.readings.processes import AbstractProcess
-from altjax._models.relations import AbstractRelation
+from altjax._models.relation_base import AbstractRelation
 from altjax._models.several_stresses import Interaction
 from altjax._models.targets import AbstractTarget
 from altjax._runtime.precision import require_x64

@@ -27,6 +27,9 @@ RETURNED = [
     "Report",
     "Certificate",
     "Info",
+    "Expectation",
+    "Schedule",
+    "Demonstration",
 ]
 
 

@@ -1,8 +1,11 @@
+import json
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+import altjax as aj
 
 ROOT = Path(__file__).parents[1]
 
@@ -33,3 +36,10 @@ def test_a_page_s_examples_run_and_give_numbers(page, capsys, tmp_path, monkeypa
     run(page)
     assert not re.search(r"\bnan\b", printed := capsys.readouterr().out, re.I)
     assert re.search(r"\d", printed)
+
+
+def test_the_index_of_names_holds_every_released_one():
+    released = json.loads((ROOT / "tests/released_interface.json").read_text())
+    names = {name.removeprefix("plot.") for name in released}
+    listed = re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    assert names & {*aj.__all__, *aj.plot.__all__} <= set(listed)

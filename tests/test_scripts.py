@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import arrays
 from jax import lax
 from numpy.testing import assert_allclose
 
-from altjax._runtime import numpy_rules
+from altjax._runtime import array_rules, elementwise_rules
 from altjax._runtime.scripts import Spent
 from altjax._runtime.translation import translated
 
@@ -159,7 +159,7 @@ def test_every_rule_is_tried():
     traced = " ".join(str(jax.jit(case).trace(*EXAMPLE).lojax.jaxpr) for case in CASES).replace(
         "[", " "
     )
-    untried = {*numpy_rules.ELEMENTWISE, *numpy_rules.SHAPED} - set(traced.split())
+    untried = {*elementwise_rules.ELEMENTWISE, *array_rules.SHAPED} - set(traced.split())
     assert untried <= {"empty", "empty2", "polynomial"}  # not in every release of JAX
 
 

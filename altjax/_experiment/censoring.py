@@ -51,7 +51,7 @@ class AbstractCensoring(abc.ABC):
 
     def _kinks(self) -> Any:
         """Times, up to the end, at which a criterion has a kink as a change of stress passes."""
-        return self._inspections()
+        return None
 
     def _mixture(self) -> tuple[Array, Array] | None:
         """If it acts as several Type I tests: the share of the units in each, and their ends."""
@@ -241,21 +241,35 @@ class Hybrid(_Counting):
         yield from super()._checks()
 
 
+class _AtTimes(AbstractCensoring):
+    times: Any
+
+    def _keep(self, times: Settings, instead: str) -> None:
+        name = type(self).__name__
+        assign(self, times=numbers(times, "times"))
+        if len(self.times) == 0:
+            raise InputError(f"{name} needs at least one time.")
+        limits.enforce(len(self.times), limits.STEPS, name.lower(), instead)
+        verify(self._checks())
+
+    def _end(self) -> Any:
+        return self.times[-1]
+
+    def _kinks(self) -> Any:
+        return self.times
+
+    def _chosen(self, chooser: Any) -> Self:
+        return replace(self, times=chooser.times(self.times, None))
+
+
 @pytree
-class Inspections(AbstractCensoring):
+class Inspections(_AtTimes):
     """Units are looked at only at `times`, and the test stops at the last of them."""
 
     times: Any
 
     def __init__(self, times: Settings) -> None:
-        assign(self, times=numbers(times, "times"))
-        if len(self.times) == 0:
-            raise InputError("Inspections needs at least one time.")
-        limits.enforce(len(self.times), limits.STEPS, "inspections", "TypeI is their limit.")
-        verify(self._checks())
-
-    def _end(self) -> Any:
-        return self.times[-1]
+        self._keep(times, "TypeI is their limit.")
 
     def _inspections(self) -> Any:
         return self.times
@@ -265,16 +279,13 @@ class Inspections(AbstractCensoring):
         passed = jnp.searchsorted(self.times, lives)
         return edges[passed], edges[passed + 1]
 
-    def _chosen(self, chooser: Any) -> "Inspections":
-        return replace(self, times=chooser.times(self.times, None))
-
     def _checks(self) -> Iterator[Check]:
         yield from order_checks(self.times, "Inspection times")
         yield span(self.times)[1] > 0, "Inspection times must be positive."
 
 
 @pytree
-class Measurements(AbstractCensoring):
+class Measurements(_AtTimes):
     """In a degradation test, wear is read at `times`, of which the last ends the test.
 
     Under a process each unit is read at all of them. A destructive test shares the group's units
@@ -284,26 +295,13 @@ class Measurements(AbstractCensoring):
     times: Any
 
     def __init__(self, times: Settings) -> None:
-        assign(self, times=numbers(times, "times"))
-        if len(self.times) == 0:
-            raise InputError("Measurements needs at least one time.")
-        limits.enforce(len(self.times), limits.STEPS, "measurements", "Read less often.")
-        verify(self._checks())
-
-    def _end(self) -> Any:
-        return self.times[-1]
+        self._keep(times, "Read less often.")
 
     def _measurements(self) -> Any:
         return self.times
 
-    def _kinks(self) -> Any:
-        return self.times
-
     def _cut(self, lives: Array, member: Array, key: Array) -> tuple[Array, Array]:
         raise InputError(NOT_FOR_LIVES)
-
-    def _chosen(self, chooser: Any) -> "Measurements":
-        return replace(self, times=chooser.times(self.times, None))
 
     def _checks(self) -> Iterator[Check]:
         return order_checks(self.times, "Measurement times")

@@ -42,6 +42,8 @@ ValueColumns: TypeAlias = Name | Sequence[Name] | Mapping[Any, Level | AbstractP
 class DegradationData(RecordedData):
     """Readings, a row for each, in any order.
 
+    Readings that are simulated under a JAX transformation may have spare rows, whose `count` is 0.
+
     Args:
         time: When it was taken. For a process, a reading at time 0 is its unit's baseline.
         value: What was read.

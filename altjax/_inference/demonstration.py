@@ -143,7 +143,7 @@ def scale_at(
     """The parameters under which a cumulative hazard is as wanted; NaN if there are none."""
 
     def params(working: Array) -> dict[str, Array]:
-        return {**known, **model._parameters.from_working(working[None], [unknown])}
+        return model._parameters.completed(known, working[None])
 
     def excess(working: Array) -> Array:
         return jnp.log(hazard(params(working)) / wanted)

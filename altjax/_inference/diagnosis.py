@@ -8,7 +8,6 @@ from jax import Array
 
 from altjax._experiment.rows import AbstractData
 from altjax._inference.maximise import Maximum
-from altjax._inference.starting_frame import params_at
 from altjax._models.base import AbstractModel
 from altjax._models.capabilities import Can
 from altjax._models.law import has_reliable_start
@@ -75,7 +74,9 @@ def _rows_along(
     """At each point, each row's log-likelihood and its gradient."""
 
     def terms(working: Array) -> tuple[Array, Array]:
-        found = model._observation.log_likelihoods(model, params_at(model, fixed, working), data)
+        found = model._observation.log_likelihoods(
+            model, model._parameters.completed(fixed, working), data
+        )
         return found, found
 
     return jax.lax.map(jax.jacfwd(terms, has_aux=True), points)[::-1]

@@ -18,6 +18,7 @@ from altjax._inference.simulate import assigned, require_key, sized
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
 from altjax._models.plan_checks import plan_checks, review_plan
+from altjax._numerics.implicit import apart_from_constants
 from altjax._numerics.special import running_sum
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import whole_number
@@ -107,16 +108,14 @@ def expectation(
     unshared, (edges, fractions) = replace(plan, allocation=None), _dials(plan, size)
     kinds = ((), jnp.int64), ((len(plan.profiles),), jnp.int64), (fractions.shape, jnp.float64)
     program, numbers = trace(one_test, *(jax.ShapeDtypeStruct(*kind) for kind in kinds))
-    traced = [i for i, number in enumerate(numbers) if is_traced(number)]
-    constants = [None if i in traced else number for i, number in enumerate(numbers)]
+    traced, refilled = apart_from_constants(numbers)
 
     def run(inputs: Sequence[Any], *which: Array) -> list[Array]:
-        given = dict(enumerate(constants)) | dict(zip(traced, inputs, strict=True))
-        return program.run([*given.values()], *which)
+        return program.run(refilled(inputs), *which)
 
     with jax.numpy_dtype_promotion("standard"):
         tests = Tests(run, size, count, len(_counted(plan)))
-        mean, stderr, failed = mean_over(tests, [numbers[i] for i in traced], edges, fractions, key)
+        mean, stderr, failed = mean_over(tests, traced, edges, fractions, key)
     if not is_traced(failed) and failed == count:
         raise NoAnswerError(
             "The function gave NaN for every test. Call it on the data of aj.simulate to see why."

@@ -16,11 +16,13 @@ from altjax._experiment.segments import AbstractProfile
 from altjax._inference.broadcast_bounds import Options, Question, answer, question
 from altjax._inference.diagnosis import explain
 from altjax._inference.estimates import Estimate, Intervals
-from altjax._inference.intervals import Method, Sides, few_failures_note, near
+from altjax._inference.intervals import Method, Sides, few_failures_note
+from altjax._inference.lasting_stress import lasting_stress, sought_stress
 from altjax._inference.life_questions import LifeQuestions
 from altjax._inference.likelihood import review
 from altjax._inference.maximise import Maximum, maximise
-from altjax._inference.other_questions import lasting_stress, mean_path, review_path, sought_stress
+from altjax._inference.mean_path import mean_path, review_path
+from altjax._inference.profile_likelihood import near
 from altjax._inference.quantities import Parameter, Scale, as_quantity
 from altjax._inference.residuals import residuals
 from altjax._models.base import AbstractModel

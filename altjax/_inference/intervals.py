@@ -1,6 +1,5 @@
 """Bounds, by every method, on any quantity of a fitted model."""
 
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -9,17 +8,14 @@ import numpy as np
 from jax import Array
 
 from altjax._experiment.rows import AbstractData
-from altjax._inference.likelihood import total_along
 from altjax._inference.maximise import Maximum
+from altjax._inference.profile_likelihood import coordinates, likelihood_bounds, near, profiled
 from altjax._inference.quantities import AbstractQuantity
-from altjax._inference.starting_frame import params_at
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
-from altjax._numerics.level_sets import Function, profile_at, profile_bound
-from altjax._numerics.linalg import back_substitute, product
+from altjax._numerics.level_sets import profile_at
 from altjax._numerics.special import normal_quantile, value_and_slope
 from altjax._runtime.pytree import select
-from altjax._runtime.sharding import varying
 from altjax._runtime.status import (
     Check,
     InputError,
@@ -85,22 +81,6 @@ def few_failures_note(failures: Any, noun: str, method: str) -> list[str]:
     ]
 
 
-def coordinates(model: AbstractModel, fit: Maximum, fixed: Any, working: Array) -> Array:
-    """The inverse of `near`, for free parameters of which the positive ones are logs."""
-    centre = model._parameters.to_working(fit.params, model._parameters.free(fixed))
-    return back_substitute(fit.root, working - centre)
-
-
-def near(model: AbstractModel, fit: Maximum, fixed: Any) -> Callable[[Array], Values]:
-    """Parameters as a function of coordinates in which the estimate is about standard normal."""
-    names = model._parameters.free(fixed)
-    centre = model._parameters.to_working(fit.params, names)
-    return lambda z: {
-        **fit.params,
-        **model._parameters.from_working(centre + product(fit.root, z), names),
-    }
-
-
 def linearised(
     model: AbstractModel, fit: Maximum, fixed: Any, quantity: AbstractQuantity
 ) -> tuple[Array, Array]:
@@ -109,18 +89,6 @@ def linearised(
     value, slopes = jax.value_and_grad(lambda z: quantity.unbounded(model, moved(z)))(zero)
     variance = jnp.sum(slopes**2)
     return value, jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
-
-
-def _profiled(
-    model: AbstractModel, fit: Maximum, fixed: Any, data: AbstractData, quantity: AbstractQuantity
-) -> tuple[Function, Function]:
-    """The fall in log-likelihood, and the quantity, in the fit's own coordinates."""
-    moved = near(model, fit, fixed)
-    height = total_along(model, moved, data)
-    return (
-        lambda z: fit.log_likelihood - height(z),
-        lambda z: quantity.unbounded(model, moved(z)),
-    )
 
 
 def replicated(
@@ -148,10 +116,26 @@ def replicated(
     frame = frame._replace(log_likelihood=refit.trail.height)
     working = model._parameters.to_working(fit.params, model._parameters.free(fixed))
     z = coordinates(model, frame, fixed, working)
-    drop = profile_at(*_profiled(model, frame, fixed, data, quantity), z)
-    ended = quantity.unbounded(model, params_at(model, fixed, refit.trail.points[1]))
+    drop = profile_at(*profiled(model, frame, fixed, data, quantity), z)
+    ended = quantity.unbounded(model, model._parameters.completed(fixed, refit.trail.points[1]))
     usable = solved | (refit.status == Status.NO_FINITE_ESTIMATE)
     return value, nan_unless(usable, jnp.sign(ended - truth) * jnp.sqrt(2 * drop))
+
+
+def _reach(
+    level: Array, pivots: Any, spread: Array, method: str, sides: str
+) -> tuple[Array, Array]:
+    """The chances below the two bounds, and their signed distances in standard errors."""
+    tail = (1 - level) / 2 if sides == "two" else 1 - level
+    tails = jnp.stack([tail, 1 - tail])
+    if method not in ("calibrated", "bootstrap"):
+        return tails, normal_quantile(tail) * np.array([1.0, -1.0])
+    if method == "calibrated":
+        # The plotting position i / (count + 1), at which a Monte Carlo test is exact.
+        count = jnp.sum(~jnp.isnan(pivots))
+        tails = jnp.clip((tails * (count + 1) - 1) / (count - 1), 0, 1)
+    reach = -jnp.nanquantile(pivots, tails[::-1])
+    return tails, jnp.where((spread == 0) & jnp.isnan(reach), 0.0, reach)
 
 
 def bounds(
@@ -177,16 +161,7 @@ def bounds(
     stderr = jnp.where(spread == 0, 0.0, slope) * spread
     natural = jax.vmap(lambda y: quantity.natural(model, y))
 
-    tail = (1 - level) / 2 if sides == "two" else 1 - level
-    tails = jnp.stack([tail, 1 - tail])
-    reach = normal_quantile(tail) * np.array([1.0, -1.0])
-    if method == "calibrated":
-        # The plotting position i / (count + 1), at which a Monte Carlo test is exact.
-        count = jnp.sum(~jnp.isnan(pivots))
-        tails = jnp.clip((tails * (count + 1) - 1) / (count - 1), 0, 1)
-    if method in ("calibrated", "bootstrap"):
-        reach = -jnp.nanquantile(pivots, tails[::-1])
-        reach = jnp.where((spread == 0) & jnp.isnan(reach), 0.0, reach)
+    tails, reach = _reach(level, pivots, spread, method, sides)
     wanted = {"two": [0, 1], "lower": [0], "upper": [1]}[sides]
     if method == "percentile":
         found = jnp.nanquantile(jnp.minimum(pivots, _HUGE), tails)
@@ -195,7 +170,7 @@ def bounds(
         found = value + stderr * reach[np.array(wanted)]
     elif method in PROFILED and data is not None and len(fit.root):
         radii = jnp.where(usable & jnp.isfinite(centre), reach[np.array(wanted)], 0.0)
-        profile = _likelihood_bounds(model, fit, fixed, data, quantity, radii)
+        profile = likelihood_bounds(model, fit, fixed, data, quantity, radii)
         found = natural(jnp.where(radii == 0, centre, profile))
     else:
         found = natural(centre + spread * reach[np.array(wanted)])
@@ -219,47 +194,3 @@ def bounds(
         (jnp.isnan(lower) | jnp.isnan(upper), Status.NOT_CONVERGED),
     )
     return nan_unless(status == Status.SUCCESS, Bounds(value, stderr, lower, upper, status))
-
-
-def _likelihood_bounds(
-    model: AbstractModel,
-    fit: Maximum,
-    fixed: Any,
-    data: AbstractData,
-    quantity: AbstractQuantity,
-    radii: Array,
-) -> Array:
-    """For each signed radius, the furthest value around the estimate or around any rival.
-
-    A bent region can have an extreme at each of its ends. So a rival on a ridge first goes along it
-    as far as the radius allows, in the same loop, since each loop is compiled apart.
-    """
-    drop, value = _profiled(model, fit, fixed, data, quantity)
-    rivals = jax.vmap(lambda working: coordinates(model, fit, fixed, working))(fit.rivals)
-    origin = jnp.zeros((1, len(fit.root)))
-    starts, axes = jax.lax.stop_gradient(
-        (jnp.vstack([origin, rivals]), jnp.vstack([origin, fit.rival_axes @ fit.root]))
-    )
-    gaps, passes = jnp.append(0.0, fit.rival_gaps), 2 if len(rivals) else 1
-
-    def around(reached: Array, row: Any) -> tuple[Array, Array]:
-        radius, start, gap, axis, along = row
-        ridge, sign = jnp.any(axis != 0), jnp.sign(radius)
-        within = (gap >= 0) & (gap < 0.99 * radius**2 / 2)
-        distinct = (gap == 0) | (jnp.sum(start**2) > 1)
-        inside = jnp.where(ridge, radius != 0, within & distinct & ~along)
-        found, reached = profile_bound(
-            drop,
-            lambda z: jnp.where(along, jnp.sum(axis * z), sign * value(z)),
-            jnp.where(ridge & ~along, reached, jnp.where(within, start, 0.0)),
-            jnp.abs(radius) * jnp.where(along, 0.995, 1.0),
-            inside,
-        )
-        return reached, jnp.where(
-            inside & ~along & ((gap == 0) | ~jnp.isnan(found)), found, -jnp.inf
-        )
-
-    side, peak, turn = np.indices((len(radii), len(gaps), passes)).reshape(3, -1)
-    rows = radii[side], starts[peak], gaps[peak], axes[peak], turn < passes - 1
-    found = jax.lax.scan(around, varying(origin[0]), rows)[1]
-    return jnp.sign(radii) * jnp.max(found.reshape(len(radii), -1), axis=1)

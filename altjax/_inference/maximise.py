@@ -8,7 +8,7 @@ from jax import Array
 
 from altjax._experiment.rows import AbstractData
 from altjax._inference.likelihood import total
-from altjax._inference.starting_frame import loss_in, params_at, starting_frame
+from altjax._inference.starting_frame import loss_in, starting_frame
 from altjax._models.base import AbstractModel
 from altjax._models.law import has_reliable_start
 from altjax._models.parameters import Values
@@ -74,7 +74,10 @@ def maximise(model: AbstractModel, data: AbstractData, start: Values, fixed: Val
         status = first_status(
             (~valid, Status.INVALID_INPUT),
             (jnp.isnan(origin[0]) & (frame.status != Status.SUCCESS), frame.status),
-            (True, observation.verdict(model, params_at(model, fixed, ended), data, status)),
+            (
+                True,
+                observation.verdict(model, model._parameters.completed(fixed, ended), data, status),
+            ),
         )
         z, value, hessian, fixed = gated(status == Status.SUCCESS, (*found[:3], fixed))
         working, root = origin + product(basis, z), basis @ cholesky_inverse(hessian)
@@ -88,7 +91,7 @@ def maximise(model: AbstractModel, data: AbstractData, start: Values, fixed: Val
         value, rivals, axes, points = -total(model, fixed, data), root, root, jnp.zeros((3, 0))
         status = first_status((~valid | ~jnp.isfinite(value), Status.INVALID_INPUT))
 
-    params = params_at(model, fixed, working)
+    params = model._parameters.completed(fixed, working)
     rows = {k: root[i] * model._parameters.slope(k, params[k]) for i, k in enumerate(names)}
     natural = jnp.stack([rows.get(name, jnp.zeros(len(names))) for name in model.parameter_names])
     stderr = {k: jnp.linalg.norm(rows[k]) if k in rows else jnp.float64(0.0) for k in params}

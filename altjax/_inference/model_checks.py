@@ -18,7 +18,7 @@ from altjax._inference.nonparametric import constant_levels
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.model import Model
 from altjax._models.parameters import Values
-from altjax._models.relations import Relation
+from altjax._models.relation_base import Relation
 from altjax._runtime.pytree import pytree, replace, static
 from altjax._runtime.results import Table, Tabular
 from altjax._runtime.status import InputError, NoAnswerError, SolveError
@@ -190,7 +190,7 @@ class _Levels:
         names = [name for name in self.start if name not in known]
 
         def loss(working: Any) -> float:
-            shapes = {**known, **self.distribution._parameters.from_working(working, names)}
+            shapes = self.distribution._parameters.completed(known, working)
             again = (fit(own.model, own.data, fixed=shapes, throw=False) for own in self.fits)
             value = sum(float(own.log_likelihood) for own in again)
             return np.inf if np.isnan(value) else -value

@@ -48,15 +48,13 @@ class Frame(NamedTuple):
     found: NewtonResult | None = None
 
 
-def params_at(model: AbstractModel, fixed: Values, working: Array) -> dict[str, Array]:
-    return {**fixed, **model._parameters.from_working(working, model._parameters.free(fixed))}
-
-
 def loss_in(
     frame: Frame, model: AbstractModel, data: AbstractData, fixed: Values
 ) -> Callable[[Array], Array]:
     height = total_along(
-        model, lambda z: params_at(model, fixed, frame.origin + product(frame.basis, z)), data
+        model,
+        lambda z: model._parameters.completed(fixed, frame.origin + product(frame.basis, z)),
+        data,
     )
     return lambda z: -height(z)
 
@@ -161,7 +159,9 @@ def _loss(
 
     def loss(working: Array) -> Array:
         lost = jnp.any(shapes & (jnp.abs(working) > np.log(_GREATEST_SHAPE)))
-        return jnp.where(lost, jnp.nan, -total(model, params_at(model, fixed, working), data))
+        return jnp.where(
+            lost, jnp.nan, -total(model, model._parameters.completed(fixed, working), data)
+        )
 
     return loss
 
@@ -192,7 +192,7 @@ def _searched(
         found, outposts = lowest_valleys(lambda u: loss(chart.bent(u)), *given, *search)
 
     def is_lawful(working: Array) -> Array:
-        params, success = params_at(model, fixed, working), jnp.int32(Status.SUCCESS)
+        params, success = model._parameters.completed(fixed, working), jnp.int32(Status.SUCCESS)
         return model._observation.verdict(model, params, data, success) != Status.INVALID_MODEL
 
     # A user's likelihood may rise without limit, as at a threshold, or where it is no law at all.

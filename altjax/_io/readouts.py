@@ -8,7 +8,7 @@ import numpy as np
 from altjax._runtime.status import verify
 
 
-class Intervals(NamedTuple):
+class ReadoutRows(NamedTuple):
     """`rows` holds the readout behind each. `looks` are the times, if all units shared them."""
 
     lower: np.ndarray
@@ -26,7 +26,7 @@ def readout_intervals(
     cumulative: bool,
     name_row: Callable[[int], str],
     since: np.ndarray | None = None,
-) -> Intervals:
+) -> ReadoutRows:
     """Rows alike in their `keys` are the readouts of one set of units.
 
     `units` is the number that began, or that was on test up to each readout; after the first it may
@@ -88,7 +88,7 @@ def readout_intervals(
     looks = np.unique(times[times > 0])
     shared = np.all(np.bincount(series, times > 0) == len(looks)) and not leaving[~last].any()
     found = lower[order], upper[order], count[order], np.tile(rows, 2)[order]
-    return Intervals(*found, looks if shared else None)
+    return ReadoutRows(*found, looks if shared else None)
 
 
 def _is_count(values: np.ndarray) -> np.ndarray:

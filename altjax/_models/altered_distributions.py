@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._models.capabilities import Can
-from altjax._models.distributions import AbstractDistribution
+from altjax._models.distribution_base import AbstractDistribution
 from altjax._models.inversion import where_finite
 from altjax._models.parameters import Parameters, Values
 from altjax._numerics.special import guarded_log, log1mexp, value_and_slope

@@ -11,13 +11,13 @@ from jax import Array
 from altjax._experiment.data import LifeData
 from altjax._experiment.segments import NEVER, Moment, Segments, Stress
 from altjax._models.capabilities import Can
-from altjax._models.distributions import AbstractDistribution
+from altjax._models.distribution_base import AbstractDistribution
 from altjax._models.exposure import log_exposure
 from altjax._models.inversion import where_finite
 from altjax._models.law import Scores, Shortcuts
 from altjax._models.parameters import Values
 from altjax._models.regression_start import regression_start
-from altjax._models.relations import AbstractRelation
+from altjax._models.relation_base import AbstractRelation
 from altjax._models.segment_hazards import NO_HAZARD, SLIVER, failing_between
 from altjax._numerics.quadrature import Rule
 from altjax._numerics.special import running_sum, shifted, value_and_slope

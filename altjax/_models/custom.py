@@ -9,7 +9,7 @@ from jax import Array
 from altjax._experiment.segments import AbstractProfile, Moment, ProfileAt, Stress
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
-from altjax._models.relations import refuse_labels
+from altjax._models.relation_base import refuse_labels
 from altjax._models.user_parts import Declared, one_number, user_function
 from altjax._numerics.special import value_and_slope
 from altjax._runtime.pytree import assign, pytree, replace, static

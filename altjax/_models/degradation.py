@@ -10,7 +10,7 @@ from jax import Array
 from altjax._experiment.segments import Moment, Segments, Stress
 from altjax._models.base import AbstractModel
 from altjax._models.capabilities import Can
-from altjax._models.distributions import AbstractDistribution
+from altjax._models.distribution_base import AbstractDistribution
 from altjax._models.exposure import log_exposure
 from altjax._models.inversion import log_reaching
 from altjax._models.law import Shortcuts
@@ -19,7 +19,7 @@ from altjax._models.observation import AbstractObservation
 from altjax._models.parameters import Parameters, Values
 from altjax._models.readings.observation import Readings
 from altjax._models.readings.processes import AbstractProcess
-from altjax._models.relations import AbstractRelation
+from altjax._models.relation_base import AbstractRelation
 from altjax._numerics.special import guarded_log, value_and_slope
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import assign, pytree

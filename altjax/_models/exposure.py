@@ -9,9 +9,9 @@ from jax import Array
 
 from altjax._experiment.segments import Moment, Segment, Stress
 from altjax._models.capabilities import Can
-from altjax._models.distributions import AbstractDistribution
+from altjax._models.distribution_base import AbstractDistribution
 from altjax._models.parameters import Values
-from altjax._models.relations import AbstractRelation
+from altjax._models.relation_base import AbstractRelation
 from altjax._numerics.special import guarded_log, shifted
 from altjax._runtime.pytree import pytree
 from altjax._runtime.status import gated

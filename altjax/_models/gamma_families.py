@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._models.capabilities import Can
-from altjax._models.distributions import AbstractDistribution
+from altjax._models.distribution_base import AbstractDistribution
 from altjax._models.inversion import log_reaching
 from altjax._models.parameters import Parameters, Values
 from altjax._numerics.incomplete_gamma import log_moment, tails

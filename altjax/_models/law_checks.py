@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._experiment.rows import AbstractData
 from altjax._experiment.segments import NEVER, Moment, Segments
 from altjax._models.capabilities import Can
 from altjax._models.law import AbstractLaw
@@ -65,3 +66,15 @@ def domain_checks(
     """Whatever must hold of the model under a profile, up to `end`."""
     yield from model._stress_checks(params, profile, end)
     yield from law_checks(model, params, profile, end)
+
+
+def row_stress_checks(model: AbstractLaw, params: Values, data: AbstractData) -> Iterator[Check]:
+    """Each check of the model's domain, with a truth value for every row."""
+    messages: list[Any] = []
+
+    def row(profile: Segments, time: Array) -> list[Array]:
+        checks = list(model._stress_checks(params, profile, time))
+        messages[:] = [message for _, message in checks]
+        return [jnp.all(ok) for ok, _ in checks]
+
+    return zip(data._map(row, data.time), messages, strict=True)

@@ -11,11 +11,12 @@ from altjax._experiment.segments import Moment, Segments, Stress
 from altjax._models.base import AbstractModel
 from altjax._models.capabilities import Can
 from altjax._models.closed_forms import ClosedForms
-from altjax._models.distributions import AbstractDistribution
+from altjax._models.distribution_base import AbstractDistribution
 from altjax._models.exposure import AbstractExposure, CumulativeExposure
 from altjax._models.law import Shortcuts
 from altjax._models.parameters import Parameters, Values
-from altjax._models.relations import AbstractRelation, NoStress
+from altjax._models.relation_base import AbstractRelation
+from altjax._models.relations import NoStress
 from altjax._models.several_stresses import Categorical, Interaction, Terms
 from altjax._models.varying import EqualFractions, Varied, VaryingForms
 from altjax._runtime.pytree import assign, pytree

@@ -121,6 +121,10 @@ class Parameters:
     def from_working(self, working: Any, names: Sequence[str]) -> dict[str, Array]:
         return {name: self.natural(name, working[i]) for i, name in enumerate(names)}
 
+    def completed(self, fixed: Values, working: Any) -> dict[str, Array]:
+        """The `fixed` values, and all the others from their working values."""
+        return {**fixed, **self.from_working(working, self.free(fixed))}
+
 
 class Parameterised:
     """A model, or a part of one, that names parameters."""

@@ -15,7 +15,7 @@ from altjax._experiment.free import frees
 from altjax._experiment.segments import Stress
 from altjax._models.capabilities import Can
 from altjax._models.parameters import Parameters, Values
-from altjax._models.relations import AbstractRelation
+from altjax._models.relation_base import AbstractRelation
 from altjax._runtime.labels import code_of
 from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.results import cell

@@ -45,43 +45,57 @@ class AbstractTarget(abc.ABC):
 
 
 class _AtStress(AbstractTarget):
-    """With an `age` it is of a unit that has lasted so long, and times count from then.
-
-    With a `cause` it is of that one, as if it acted alone.
-    """
+    """With a `cause` it is of that one, as if it acted alone."""
 
     stress: Any
-    age: Any = None
     cause: str | None = None
 
-    def _keep(self, stress: Use | None, age: Number | None, cause: Any) -> None:
+    def _keep(self, stress: Use | None, cause: Any) -> None:
         assign(self, cause=None if cause is None else str(cause))
         plain = stress is not None and not isinstance(stress, AbstractProfile)
         assign(self, stress=as_profile(stress)._levels() if plain else stress)
-        if age is not None:
-            assign(self, age=scalar(age, "age"))
         verify(self._own_checks())
 
     @property
     def _profile(self) -> Segments:
         return as_profile(self.stress)._segments()
 
-    def _spent(self, model: AbstractModel, params: Params) -> Array:
-        """The cumulative hazard at the age."""
-        return -log_survival(model._alone(self.cause), params, jnp.asarray(self.age), self._profile)
-
     def _review(self, model: AbstractModel) -> None:
         model._alone(self.cause)
         reviewed_profile(model, self.stress)
+
+    @abc.abstractmethod
+    def _own_checks(self) -> Iterator[Check]: ...
+
+    def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
+        yield from self._own_checks()
+        yield from as_profile(self.stress)._checks()
+        yield from domain_checks(model, params, self._profile, 0.0)
+
+    def _where(self, model: AbstractModel) -> str:
+        alone = "" if self.cause is None else f" by {self.cause} alone"
+        return f"{alone} {describe_stress(model, self.stress)}".rstrip()
+
+
+class _AfterAge(_AtStress):
+    """With an `age` it is of a unit that has lasted so long, and times count from then."""
+
+    age: Any = None
+
+    def _keep(self, stress: Use | None, cause: Any, age: Number | None = None) -> None:
+        assign(self, age=None if age is None else scalar(age, "age"))
+        super()._keep(stress, cause)
+
+    def _spent(self, model: AbstractModel, params: Params) -> Array:
+        """The cumulative hazard at the age."""
+        return -log_survival(model._alone(self.cause), params, jnp.asarray(self.age), self._profile)
 
     def _own_checks(self) -> Iterator[Check]:
         if self.age is not None:
             yield (self.age >= 0) & finite(self.age), "age must be finite and not negative."
 
     def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
-        yield from self._own_checks()
-        yield from as_profile(self.stress)._checks()
-        yield from domain_checks(model, params, self._profile, 0.0)
+        yield from super()._checks(model, params)
         if self.age is not None:
             yield (
                 ~(self._spent(model, params) > HORIZON),
@@ -89,9 +103,7 @@ class _AtStress(AbstractTarget):
             )
 
     def _where(self, model: AbstractModel) -> str:
-        after = "" if self.age is None else f" after age {cell(self.age)}"
-        after += "" if self.cause is None else f" by {self.cause} alone"
-        return f"{after} {describe_stress(model, self.stress)}".rstrip()
+        return ("" if self.age is None else f" after age {cell(self.age)}") + super()._where(model)
 
 
 def describe_stress(model: AbstractModel, stress: Any) -> str:
@@ -101,7 +113,7 @@ def describe_stress(model: AbstractModel, stress: Any) -> str:
 
 
 @pytree
-class LogQuantile(_AtStress):
+class LogQuantile(_AfterAge):
     """The log of the time by which the fraction `p` fails, at a stress or under a profile.
 
     With an `age`, it is the further time for the units that have lasted so long.
@@ -120,8 +132,8 @@ class LogQuantile(_AtStress):
         age: Number | None = None,
         cause: str | None = None,
     ) -> None:
-        assign(self, p=scalar(p, "p"), age=None)
-        self._keep(stress, age, cause)
+        assign(self, p=scalar(p, "p"))
+        self._keep(stress, cause, age)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
         model = model._alone(self.cause)
@@ -140,7 +152,7 @@ class LogQuantile(_AtStress):
 
 
 @pytree
-class LogMeanLife(_AtStress):
+class LogMeanLife(_AfterAge):
     """The log of the mean life at a stress or under a profile; with an `age`, of what remains."""
 
     stress: Any
@@ -150,8 +162,7 @@ class LogMeanLife(_AtStress):
     def __init__(
         self, stress: Use | None = None, *, age: Number | None = None, cause: str | None = None
     ) -> None:
-        assign(self, age=None)
-        self._keep(stress, age, cause)
+        self._keep(stress, cause, age)
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
         return jnp.log(mean_life(model._alone(self.cause), params, self._profile, self.age))
@@ -161,7 +172,7 @@ class LogMeanLife(_AtStress):
 
 
 @pytree
-class Reliability(_AtStress):
+class Reliability(_AfterAge):
     """The fraction that outlives `time`, at a stress or under a profile.
 
     With an `age`, it is that of the units that have lasted so long, over a further `time`. The
@@ -181,8 +192,8 @@ class Reliability(_AtStress):
         age: Number | None = None,
         cause: str | None = None,
     ) -> None:
-        assign(self, time=scalar(time, "time"), age=None)
-        self._keep(stress, age, cause)
+        assign(self, time=scalar(time, "time"))
+        self._keep(stress, cause, age)
 
     def _own_checks(self) -> Iterator[Check]:
         yield (self.time >= 0) & finite(self.time), "time must be finite and not negative."
@@ -211,7 +222,7 @@ class Hazard(_AtStress):
         self, time: Number, stress: Use | None = None, *, cause: str | None = None
     ) -> None:
         assign(self, time=scalar(time, "time"))
-        self._keep(stress, None, cause)
+        self._keep(stress, cause)
 
     def _own_checks(self) -> Iterator[Check]:
         yield (self.time > 0) & finite(self.time), "A hazard needs a positive, finite time."
@@ -246,7 +257,7 @@ class Incidence(_AtStress):
         if cause is None:
             raise InputError("An incidence is that of one cause: give cause=.")
         assign(self, time=scalar(time, "time"))
-        self._keep(stress, None, cause)
+        self._keep(stress, cause)
 
     def _own_checks(self) -> Iterator[Check]:
         yield self.time >= 0, "time must not be negative."

@@ -11,11 +11,11 @@ from jax import Array
 from altjax._experiment.segments import Moment, Segment, Segments, Stress
 from altjax._models.capabilities import Can
 from altjax._models.closed_forms import ClosedForms
-from altjax._models.distributions import AbstractDistribution
+from altjax._models.distribution_base import AbstractDistribution
 from altjax._models.exposure import AbstractExposure, log_exposure, unit_log_hazard
 from altjax._models.law import Shortcuts
 from altjax._models.parameters import Parameters, Values
-from altjax._models.relations import AbstractRelation
+from altjax._models.relation_base import AbstractRelation
 from altjax._models.several_stresses import Terms
 from altjax._numerics.special import value_and_slope
 from altjax._runtime.pytree import take

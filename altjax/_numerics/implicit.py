@@ -1,6 +1,6 @@
 """Minima that are differentiated at the solution, never through the iterations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,27 +11,34 @@ from altjax._numerics.descent import Minimum, Objective
 from altjax._numerics.linalg import convex_inverse, product
 from altjax._numerics.newton import NewtonResult, curvature, damped_newton
 from altjax._runtime.sharding import varying
-from altjax._runtime.status import Status, gated
+from altjax._runtime.status import Status, gated, is_traced
 
 # Curvature below this, in the unit box, is a ridge: the solution is not moved along it.
 _RIDGE = 1e-6
 
 
+def apart_from_constants(values: Sequence[Any]) -> tuple[list[Any], Callable[..., list[Any]]]:
+    """The traced values; and a function that gives them all, with others in those places."""
+    places = [i for i, value in enumerate(values) if is_traced(value)]
+    constants = {i: None if i in places else value for i, value in enumerate(values)}
+
+    def refilled(inputs: Sequence[Any]) -> list[Any]:
+        return [*(constants | dict(zip(places, inputs, strict=True))).values()]
+
+    return [values[i] for i in places], refilled
+
+
 def opened(function: Callable[[Any], Any], x: Any) -> tuple[Callable[..., Any], list[Any]]:
     """Trace a closure once, turning the traced values that it captures into a second argument."""
     closed, shape = jax.make_jaxpr(function, return_shape=True)(x)
-    captured = list(closed.consts)
-    traced = [i for i, value in enumerate(captured) if isinstance(value, jax.core.Tracer)]
-    constants = [None if i in traced else value for i, value in enumerate(captured)]
+    traced, refilled = apart_from_constants(closed.consts)
     program, structure = closed.jaxpr, jax.tree.structure(shape)
 
     def evaluate(x: Any, inputs: list[Any]) -> Any:
-        given = dict(zip(traced, inputs, strict=True))
-        values = [given.get(i, value) for i, value in enumerate(constants)]
-        found = jax.core.eval_jaxpr(program, values, *jax.tree.leaves(x))
+        found = jax.core.eval_jaxpr(program, refilled(inputs), *jax.tree.leaves(x))
         return jax.tree.unflatten(structure, found)
 
-    return evaluate, [captured[i] for i in traced]
+    return evaluate, traced
 
 
 def _as_floats(result: Any) -> Any:

@@ -1,21 +1,21 @@
 """The compiled code of a sweep: the program of one row, over a block of rows on each device."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from altjax._runtime.executables import Executables
-from altjax._runtime.footprints import best_width, draws_by_batch
 from altjax._runtime.programs import Program
 from altjax._runtime.tuning.flattening import flattened
 from altjax._runtime.tuning.rows import Abreast, Cut, by_chunk
+from altjax._runtime.tuning.widths import best_width
 from altjax._runtime.tuning.writer import alone
 
 
@@ -80,7 +80,7 @@ def in_blocks(
     run = Executables(
         mapped, lambda: (program.structure, width), platform, tuned=True, one_core=width > 1
     )
-    return Blocks(run, length, width, least * width, sharding, draws_by_batch(traced.jaxpr))
+    return Blocks(run, length, width, least * width, sharding, _draws_by_batch(traced.jaxpr))
 
 
 def _on_each(one_block: Callable[..., Any], devices: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -95,3 +95,15 @@ def _on_each(one_block: Callable[..., Any], devices: tuple[Any, ...]) -> tuple[A
         check_vma=False,
     )
     return mapped, NamedSharding(mesh, split)
+
+
+def _dtypes(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield from (str(getattr(atom.aval, "dtype", "")) for atom in equation.invars)
+        for inner in jaxprs_in_params(equation.params):
+            yield from _dtypes(inner)
+
+
+def _draws_by_batch(jaxpr: Any) -> bool:
+    """Whether it uses XLA's own generator, which under `vmap` draws all rows from one key."""
+    return any(name in ("key<rbg>", "key<urbg>") for name in _dtypes(jaxpr))

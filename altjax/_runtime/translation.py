@@ -14,12 +14,18 @@ import jax
 import numpy as np
 
 from altjax._runtime import scripts
-from altjax._runtime.numpy_rules import ELEMENTWISE, IDLE, SHAPED, Shape, masked, reshaped, spread
+from altjax._runtime.array_rules import SHAPED, Shape, reshaped, spread
+from altjax._runtime.elementwise_rules import ELEMENTWISE, masked
 from altjax._runtime.programs import CALLS, interpreted, scan_layout, split
 from altjax._runtime.scripts import Block, Kernel, Script, Step
 
 # A script keeps every value until it ends.
 _MOST_ELEMENTS = 2**24
+# Parameters that change no value.
+_IDLE = {
+    *("accuracy", "indices_are_sorted", "is_stable", "out_sharding", "precision", "sharding"),
+    *("unique_indices", "unroll", "weak_type"),
+}
 _COPIES = {"copy", "optimization_barrier", "stop_gradient"}
 _DTYPES = {np.dtype(kind) for kind in (bool, "i1", "i4", "i8", "u1", "u4", "u8", "f4", "f8")}
 
@@ -196,7 +202,7 @@ class _Translator:
             inputs = list(map(self._full, inputs, given))
         else:
             raise TypeError(name)
-        options = {key: value for key, value in params.items() if key not in IDLE}
+        options = {key: value for key, value in params.items() if key not in _IDLE}
         make = partial(rule, given, found[0] if found else None, **options)
         value = self._step((name, *options.values()), make, inputs, shape)
         if name == "convert_element_type" and given[0].dtype == bool:

@@ -12,7 +12,7 @@ from altjax._experiment.segments import AbstractProfile
 from altjax._inference.fit import Fit
 from altjax._inference.nonparametric import constant_levels
 from altjax._models.base import AbstractModel
-from altjax._models.relations import AbstractRelation
+from altjax._models.relation_base import AbstractRelation
 from altjax._models.several_stresses import Categorical
 from altjax._runtime.compiling import compiled
 from altjax._runtime.labels import code_of

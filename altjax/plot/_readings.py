@@ -9,7 +9,7 @@ from altjax._design.reading_rows import mean_readings
 from altjax._experiment.profiles import Use, as_profile
 from altjax._inference.fit import Fit, require_fit
 from altjax._inference.intervals import Method, Sides, describe
-from altjax._inference.other_questions import review_path
+from altjax._inference.mean_path import review_path
 from altjax._runtime.precision import scalar
 from altjax._runtime.status import finite, verify
 from altjax._runtime.types import Number

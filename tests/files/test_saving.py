@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import re
@@ -79,7 +80,10 @@ def test_degradation_of_format_1_opens_whole():
 
 def test_the_kept_files_hold_every_kind():
     text = "".join(own.read_text(encoding="utf-8") for own in HERE.glob("format_*.json"))
-    assert set(_saving.kinds()) - set(re.findall(r'"\$": "(\w+)"', text)) == set()
+    absent = set(_saving.kinds()) - set(re.findall(r'"\$": "(\w+)"', text))
+    # One without fields is stored as its name alone, which tests/interface.py holds.
+    assert absent <= set(aj.__all__)
+    assert not [name for name in absent if dataclasses.fields(getattr(aj, name))]
 
 
 def test_parts_come_back_alike(path):

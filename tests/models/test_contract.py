@@ -13,7 +13,7 @@ import altjax as aj
 from altjax._experiment.rows import AbstractData, map_rows
 from altjax._models.base import AbstractModel
 from altjax._models.capabilities import Can
-from altjax._models.distributions import AbstractDistribution
+from altjax._models.distribution_base import AbstractDistribution
 from altjax._models.observation import AbstractObservation, Start
 from altjax._models.parameters import Parameters
 from altjax._runtime.pytree import pytree

@@ -1,7 +1,6 @@
 """The log-likelihood of each row of life data, and what the model demands of it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +9,7 @@ from altjax._experiment.data import LifeData
 from altjax._experiment.segments import Segments
 from altjax._models.capabilities import Can
 from altjax._models.law import AbstractLaw
-from altjax._models.law_checks import density_error
+from altjax._models.law_checks import density_error, row_stress_checks
 from altjax._models.lifetimes import causes
 from altjax._models.parameters import Values
 from altjax._numerics.special import log1mexp, log_failing
@@ -65,14 +64,7 @@ def _of_times(model: AbstractLaw, params: Values, data: LifeData) -> Array:
 
 
 def stress_checks(model: AbstractLaw, params: Values, data: LifeData) -> Iterator[Check]:
-    messages: list[Any] = []
-
-    def row(profile: Segments, time: Array) -> list[Array]:
-        checks = list(model._stress_checks(params, profile, time))
-        messages[:] = [message for _, message in checks]
-        return [jnp.all(ok) for ok, _ in checks]
-
-    for ok, message in zip(data._map(row, data.time), messages, strict=True):
+    for ok, message in row_stress_checks(model, params, data):
         yield ok, lambda i, message=message: f"{message} See row {i + 1} (index {i})."  # type: ignore[misc]
     yield from causes.cause_checks(model, data)
     off = data._map(

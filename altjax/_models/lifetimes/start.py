@@ -29,7 +29,7 @@ def start(model: AbstractLaw, data: LifeData, known: Values, fixed: Values) -> S
 
     def slopes(origin: Array) -> Array:
         def feature(working: Array, profile: Segments, time: Array) -> Array:
-            params, moment = {**fixed, **parameters.from_working(working, names)}, profile.at(time)
+            params, moment = parameters.completed(fixed, working), profile.at(time)
             log_scale = shortcuts.log_scale(params, moment.stress)
             return model._log_cumulative(params, moment) if log_scale is None else log_scale
 
@@ -79,7 +79,7 @@ def _chart(model: AbstractLaw, data: LifeData, fixed: Values) -> Chart | None:
     span = jnp.stack([jnp.min(jnp.where(failed, times, last), initial=0.99 * last), last])
 
     def params_at(working: Any) -> Values:
-        return {**fixed, **parameters.from_working(jnp.asarray(working, float), names)}
+        return parameters.completed(fixed, jnp.asarray(working, float))
 
     def position(params: Values, time: Array) -> Any:
         return shortcuts.position(params, segments.at(time))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._experiment.degradation_data import DegradationData
-from altjax._experiment.segments import Segments
+from altjax._models.law_checks import row_stress_checks
 from altjax._models.parameters import Values
 from altjax._runtime.compiling import compiled
 from altjax._runtime.status import Check
@@ -51,18 +51,13 @@ def fitted(model: Any, params: Values, data: DegradationData) -> tuple[Array, Ar
 
 
 def data_checks(model: Any, params: Values, data: DegradationData) -> Iterator[Check]:
-    process, messages = model.process, list[Any]()
+    process = model.process
 
     def rule(ok: Any, problem: str) -> Check:
         return ok | (data.count == 0), lambda i: f"The reading in {data._name(i)}, {problem}"
 
-    def row(profile: Segments, time: Array) -> list[Array]:
-        checks = list(model._of_lives()._stress_checks(params, profile, time))
-        messages[:] = [message for _, message in checks]
-        return [jnp.all(ok) | (time == 0) for ok, _ in checks]
-
-    for ok, message in zip(data._map(row, data.time), messages, strict=True):
-        yield rule(ok, f"has a bad stress. {message}")
+    for ok, message in row_stress_checks(model._of_lives(), params, data):
+        yield rule(ok | (data.time == 0), f"has a bad stress. {message}")
     yield from process._threshold_checks(None, model.threshold)
     name = type(process).__name__
     if not process._repeated:

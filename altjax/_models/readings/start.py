@@ -44,7 +44,7 @@ def start(model: Any, data: DegradationData, known: Values, fixed: Values) -> St
 
     def slopes(origin: Array) -> Array:
         def level(working: Array) -> Array:
-            found = levels(model, {**fixed, **parameters.from_working(working, names)}, data)
+            found = levels(model, parameters.completed(fixed, working), data)
             return jnp.where(weights > 0, found / (1.0 if process._repeated else spread), 0.0)
 
         return jax.jacfwd(level)(origin)

@@ -1,4 +1,4 @@
-"""The mean path of wear, and the stress at which a life is reached."""
+"""The stress at which a life is reached, as a quantity with bounds."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._experiment.profiles import Constant, as_profile
+from altjax._experiment.profiles import Constant
 from altjax._experiment.segments import held
 from altjax._inference.quantities import AbstractQuantity
 from altjax._models.base import AbstractModel
@@ -15,37 +15,7 @@ from altjax._models.parameters import Values
 from altjax._models.quantiles import log_quantile
 from altjax._models.targets import AbstractTarget, LogQuantile
 from altjax._runtime.pytree import pytree, static
-from altjax._runtime.status import InputError, finite, verify
-
-
-@pytree
-class MeanPath(AbstractQuantity):
-    """On the scale of the process's level."""
-
-    time: Any
-    stress: Any
-
-    @property
-    def is_certain(self) -> Array:
-        return jnp.asarray(self.time) == 0
-
-    def unbounded(self, model: Any, params: Values) -> Array:
-        level = model._level(params, self.stress._segments(), 0.0, jnp.asarray(self.time))
-        return jnp.where(self.time >= 0, model.process._direction(model.threshold) * level, jnp.nan)
-
-    def natural(self, model: Any, unbounded: Array) -> Array:
-        level = model.process._direction(model.threshold) * unbounded
-        return model.process._reading(level, model.threshold)
-
-
-def mean_path(_: Any, time: Any, stress: Any = None) -> MeanPath:
-    return MeanPath(time, as_profile(stress))
-
-
-def review_path(model: AbstractModel, time: Any) -> None:
-    if model._of_lives() is model:
-        raise InputError("Only a Degradation model has a path.")
-    verify([((time >= 0) & finite(time), "time must be finite and not negative.")])
+from altjax._runtime.status import InputError
 
 
 @pytree

@@ -1,10 +1,6 @@
-"""What the traced program of one row tells about how to sweep it."""
-
-from collections.abc import Iterator
-from typing import Any
+"""How many rows of a sweep to run abreast."""
 
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
 from altjax._runtime.tuning.graph import Block
 from altjax._runtime.tuning.lanes import varying
@@ -27,16 +23,3 @@ def best_width(whole: Block | None, columns: int, platform: str) -> int:
     if any(node.name == "while" for node in nodes):
         return 32 if largest <= 2**13 else 16
     return int(np.clip(2 ** int(np.log2(2**15 / largest)), 16, 256))
-
-
-def _names(jaxpr: Any) -> Iterator[str]:
-    """Of the dtypes of all its values."""
-    for equation in jaxpr.eqns:
-        yield from (str(getattr(atom.aval, "dtype", "")) for atom in equation.invars)
-        for inner in jaxprs_in_params(equation.params):
-            yield from _names(inner)
-
-
-def draws_by_batch(jaxpr: Any) -> bool:
-    """Whether it uses XLA's own generator, which under `vmap` draws all rows from one key."""
-    return any(name in ("key<rbg>", "key<urbg>") for name in _names(jaxpr))
