@@ -1,4 +1,4 @@
-"""Saving work, so that it opens in every later version. docs/files.md describes the format."""
+"""Saving work, so that it opens in every later version. docs/saving.md describes the format."""
 
 import functools
 import os

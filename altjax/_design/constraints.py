@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._design.failures_and_durations import durations, failing_by_group, failing_by_step
+from altjax._design.labelled import labelled
 from altjax._experiment.plan import Plan
 from altjax._experiment.segments import Stress
 from altjax._models.base import AbstractModel
@@ -125,7 +126,7 @@ class Region(AbstractConstraint):
             corners.append(profile.levels)
             corners += [] if profile.rates is None else [profile.final_stresses(end)]
         stresses = jax.tree.map(lambda *levels: jnp.concatenate(levels), *corners)
-        return jax.vmap(self._margins)(stresses).ravel()
+        return jax.vmap(self._margins)(labelled(model, stresses)).ravel()
 
     def _margins(self, stress: Stress) -> Array:
         return jnp.asarray(self._function(stress), float)
@@ -140,7 +141,7 @@ class FunctionConstraint(AbstractConstraint):
     _relative: ClassVar[bool] = False
 
     def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array:
-        return self.function.through(_function_slack, model, params, plan)
+        return self.function.through(_function_slack, model, params, labelled(model, plan))
 
     def __repr__(self) -> str:
         return getattr(self.function.function, "__name__", "a function")

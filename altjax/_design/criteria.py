@@ -2,12 +2,14 @@
 
 import abc
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from altjax._design.labelled import labelled
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
 from altjax._models.parameters import Values
@@ -17,6 +19,7 @@ from altjax._models.targets import (
     LogQuantile,
     Target,
     as_target,
+    with_trend,
 )
 from altjax._numerics.linalg import generalised_inverse, inverse_form
 from altjax._runtime.pytree import assign, map_alike, pytree, static
@@ -90,7 +93,7 @@ class COptimal(AbstractCriterion):
         """A row for each target."""
 
         def gradient(target: AbstractTarget) -> Array:
-            value, slopes = jax.value_and_grad(lambda params: target(model, params))(dict(params))
+            value, slopes = jax.value_and_grad(partial(with_trend, target, model))(dict(params))
             return jnp.where(jnp.isfinite(value), jnp.stack([slopes[k] for k in names]), jnp.nan)
 
         return map_alike(gradient, self._targets())
@@ -158,7 +161,8 @@ class FunctionCriterion(AbstractCriterion):
 
     def _loss(self, model: AbstractModel, params: Values, names: Sequence[str]) -> Loss:
         def loss(information: Array, plan: Plan) -> Array:
-            value = self.function(*((information,) if self.of_matrix else (model, params, plan)))
+            given = (information,) if self.of_matrix else (model, params, labelled(model, plan))
+            value = self.function(*given)
             if jnp.size(value) != 1:
                 raise InputError(f"A criterion must return one number, not {jnp.shape(value)}.")
             value = jnp.asarray(value, jnp.float64).reshape(())

@@ -87,5 +87,8 @@ def explanation(goal: Goal, plan: Plan, status: Any) -> str:
         return problem
     for target in goal.criterion._targets():
         if not jnp.all(jnp.isfinite(goal.over_draws(target))):
-            return f"The {target._label(goal.model)} is not finite at these planning values."
+            return (
+                f"The {target._label(goal.model)} is not finite at these planning values: by the "
+                "model too many units fail at once, or never, or too late for a mean."
+            )
     return UNDEFINED

@@ -17,6 +17,7 @@ from altjax._design.goal import Goal, Previous, make_goal
 from altjax._design.optimum import Optimum, origin
 from altjax._design.reading_rows import measures, reading_rows
 from altjax._design.search.problem import Problem
+from altjax._design.uncertainty import AbstractUncertainty
 from altjax._design.units import best_units
 from altjax._experiment.plan import Plan
 from altjax._inference.intervals import level_check
@@ -80,6 +81,11 @@ def report(
     """
     from scipy.special import ndtri
 
+    if isinstance(params, AbstractUncertainty):
+        raise InputError(
+            "A report is of one set of planning values: give the likeliest, or each draw in turn. "
+            "For all draws together use aj.sample_size or aj.efficiency."
+        )
     params = review_plan(model, params, plan)
     if is_traced((params, plan, n)):
         raise InputError("A report needs concrete values. In a sweep, use aj.evaluate.")

@@ -23,7 +23,7 @@ from altjax._experiment.plan import Plan, size_checks
 from altjax._runtime.compiling import compiled
 from altjax._runtime.precision import scalar, whole_number
 from altjax._runtime.pytree import pytree, replace, static
-from altjax._runtime.results import Table, Tabular
+from altjax._runtime.results import Table, Tabular, cell
 from altjax._runtime.status import InputError, NoAnswerError, finite, is_traced, verify
 from altjax._runtime.types import Number
 
@@ -117,6 +117,8 @@ def schedule(
         ),
     ]
     notes = notes[measures(plan) :]
+    if goal.weights is not None:
+        notes.append(f"What is expected is at the mean of the draws: {cell(params)}.")
     rows.sort(key=lambda row: row["time"])
     title = f"Schedule for {size} units: {model._label()}"
     return Schedule(plan, units, efficiency, title, tuple(rows), tuple(notes))

@@ -61,7 +61,8 @@ def sample_size(
 
     Give the `stderr` that the target may have or, for a log life, the `precision` factor: the
     life's two-sided bounds at `level` are its estimate times and over that factor. Traced, it
-    gives a float, which is NaN on failure.
+    gives a float, which is NaN on failure. Under `Average` it is the mean variance that is small
+    enough, and under `WorstCase` that of every draw.
     """
     if (precision is None) == (stderr is None):
         raise InputError("Give either precision= or stderr=.")
@@ -73,7 +74,9 @@ def sample_size(
         stderr = jnp.log(precision) / normal_quantile((1 + level) / 2)
     stderr = scalar(stderr, "stderr")
     verify([(stderr > 0, "stderr must be positive.")])
-    variance = assessed(make_goal(model, params, variance_criterion(target), fixed), plan)[0]
+    goal = make_goal(model, params, variance_criterion(target), fixed)
+    variance, losses = assessed(goal, plan)
+    variance = jnp.exp(jnp.max(losses)) if goal.worst_case else variance
     require_any_size(plan, "sample_size")
     n = jnp.where(stderr > 0, jnp.ceil(variance / stderr**2), jnp.nan)
     return n if is_traced(n) else int(n)

@@ -294,6 +294,10 @@ class LifeData(RecordedData):
             yield rule(count == count.round(), "count", count, "a whole number (or use weight=)")
         yield from self._condition_checks(row)
 
+    @property
+    def _has_dear_rows(self) -> bool:
+        return self._upper is not None and self._cause is not None
+
     def _typical_times(self) -> Any:
         """One positive time for each row: the middle of an interval."""
         if self._upper is None:

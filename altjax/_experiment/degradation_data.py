@@ -125,7 +125,9 @@ class DegradationData(RecordedData):
         assign(self, **conditions(time, stress, group, weight, None))
         xp, rows = namespace((time, unit)), np.arange(len(time))
         order = rows if unit is None else xp.lexsort((time, unit))
-        begins = rows >= 0 if unit is None else xp.append(True, xp.diff(unit[order]) != 0)
+        begins = (
+            rows >= 0 if unit is None else xp.append(True, xp.diff(xp.asarray(unit)[order]) != 0)
+        )
         back = xp.argsort(order)
         earliest = order[xp.maximum.accumulate(xp.where(begins, rows, 0))][back]
         before, first = xp.roll(order, 1)[back], begins[back]

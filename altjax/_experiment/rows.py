@@ -116,11 +116,23 @@ class AbstractData(Tabular):
         rows = np.flatnonzero(np.asarray(self.count) != 0)
         if not len(rows):
             return data
-        spare = padded_length(len(rows)) - len(rows)
         data = data if len(rows) == len(data) else data._take(rows)
+        data = data._merged() if self._has_dear_rows else data
+        size = len(data)
+        spare = padded_length(size, least=16 if self._has_dear_rows else 128) - size
         data = data._each_column(lambda own: np.append(own, np.repeat(np.asarray(own)[:1], spare)))
-        data.count[len(rows) :] = 0
+        data.count[size:] = 0
         return data
+
+    @property
+    def _has_dear_rows(self) -> bool:
+        """Whether each costs so much that equal ones are worth merging."""
+        return False
+
+    def _merged(self) -> Self:
+        table = np.column_stack(jax.tree.leaves(self._columns() | {"count": None}))
+        _, first, index = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        return replace(self._take(first), count=np.bincount(index.ravel(), self.count))
 
 
 @compiled
@@ -138,9 +150,9 @@ def require_data(data: Any, kind: type[AbstractData]) -> None:
         raise InputError("This is a batch of data sets: map over it with aj.sweep or jax.vmap.")
 
 
-def padded_length(rows: int) -> int:
-    """A power of two from 128 up; for long data, the next eighth of one."""
-    octave = max(128, 1 << (rows - 1).bit_length())
+def padded_length(rows: int, least: int = 128) -> int:
+    """A power of two from `least` up; for long data, the next eighth of one."""
+    octave = max(least, 1 << (rows - 1).bit_length())
     return rows + -rows % (octave if octave <= 16384 else octave // 8)
 
 

@@ -355,7 +355,7 @@ class Moment:
         if (grid := self.grid) is None:
             return self.accumulate(gained, ageing=ageing)
         gains = grid.weights * self.segment.values(function, grid.points)
-        total = self._earlier(gained) + jnp.dot(grid.passed, gains)
+        total = self._earlier(gained, ageing) + jnp.dot(grid.passed, gains)
         if grid.time is None:
             return total
         # Zero, but it carries the derivative in the time alone.

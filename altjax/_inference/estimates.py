@@ -47,7 +47,10 @@ class Estimate(Outcome):
     def message(self) -> str:
         """What the status of a single result means, and what to do about it."""
         if self.status == Status.NO_FINITE_ESTIMATE:
-            return f"{self._name} has no finite estimate: the fit failed, or it does not exist."
+            return (
+                f"{self._name} has no finite estimate: the fit failed, or by the model it is "
+                "infinite, as a mean life is if some units never fail."
+            )
         return super().message
 
     def _notes(self) -> list[str]:

@@ -86,7 +86,12 @@ def linearised(
 ) -> tuple[Array, Array]:
     """A quantity and its standard error, on its unbounded scale."""
     moved, zero = near(model, fit, fixed), jnp.zeros(len(fit.root))
-    value, slopes = jax.value_and_grad(lambda z: quantity.unbounded(model, moved(z)))(zero)
+
+    def sloping(z: Array) -> tuple[Array, Array]:
+        value, trend = quantity.unbounded(model, moved(z)), quantity.trend(model, moved(z))
+        return value if trend is None else trend, value
+
+    slopes, value = jax.grad(sloping, has_aux=True)(zero)
     variance = jnp.sum(slopes**2)
     return value, jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
 

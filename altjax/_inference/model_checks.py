@@ -34,7 +34,10 @@ class Comparison(Table):
 def compare_models(
     models: Sequence[AbstractModel] | Mapping[str, AbstractModel], data: LifeData | DegradationData
 ) -> Comparison:
-    """Fit each model of a list, or of a dict by name. One that fails is shown with its cause."""
+    """Fit each model of a list, or of a dict by name. One that fails is shown with its cause.
+
+    A model may leave out one of several stresses that another has, to show whether it matters.
+    """
     for model in models.values() if isinstance(models, Mapping) else models:
         require_model(model)
         require_data(data, model._observation.data_type)
@@ -45,10 +48,11 @@ def compare_models(
             for position, (label, model) in enumerate(zip(labels, models, strict=True))
         }
     fits, problems = {}, {}
+    known = {stress for model in models.values() for stress in model._stresses}
     for name, model in models.items():
         try:
-            result = fit(model, data)
-            if doubt := model._observation.doubt(model, result.params, data):
+            result = fit(model, _without(data, known - {*(model._stresses or known)}))
+            if doubt := model._observation.doubt(model, result.params, result.data):
                 raise InputError(doubt)
             fits[name] = result
         except Exception as problem:  # a user's own model may raise anything
@@ -64,6 +68,14 @@ def compare_models(
     rows += [{"model": str(name), "status": "FAILED"} for name in problems]
     notes = [f"{name}: {problem}" for name, problem in problems.items()]
     return Comparison("Models, best first", Table.from_rows("", rows).columns, notes, fits)
+
+
+def _without(data: Any, stresses: set[str]) -> Any:
+    def rest(node: Any) -> Any:
+        return {k: node[k] for k in node if k not in stresses} if isinstance(node, dict) else node
+
+    kept = jax.tree.map(rest, data.stress, is_leaf=lambda node: isinstance(node, dict))
+    return replace(data, stress=kept) if stresses else data
 
 
 @pytree

@@ -41,6 +41,10 @@ class AbstractQuantity(abc.ABC):
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:
         """The increasing map back to the quantity itself."""
 
+    def trend(self, model: AbstractModel, params: Values) -> Array | None:
+        """On the unbounded scale, if a target has one."""
+        return None
+
     @property
     def targets(self) -> tuple[AbstractTarget, ...]:
         return ()
@@ -87,7 +91,13 @@ class Plain(AbstractQuantity):
         return replace(self, profiled=profiled)
 
     def unbounded(self, model: AbstractModel, params: Values) -> Array:
-        value = self.target(model, params)
+        return self._scaled(self.target(model, params))
+
+    def trend(self, model: AbstractModel, params: Values) -> Array | None:
+        trend = self.target._trend(model, params)
+        return None if trend is None else self._scaled(trend)
+
+    def _scaled(self, value: Array) -> Array:
         if self.scale is None:
             return value
         if self.profiled:
@@ -115,6 +125,14 @@ class Life(AbstractQuantity):
 
     def unbounded(self, model: AbstractModel, params: Values) -> Array:
         first, *divisors = (target(model, params) for target in self.logs)
+        return first - sum(divisors)
+
+    def trend(self, model: AbstractModel, params: Values) -> Array | None:
+        trends = [target._trend(model, params) for target in self.logs]
+        if all(own is None for own in trends):
+            return None
+        pairs = zip(self.logs, trends, strict=True)
+        first, *divisors = (target(model, params) if own is None else own for target, own in pairs)
         return first - sum(divisors)
 
     def natural(self, model: AbstractModel, unbounded: Array) -> Array:

@@ -22,6 +22,8 @@ _OF = (
     r"( (of|for|at|all|life|time|test|hours|cycles|units|failures|failed|value|\S*\d\S*|c|\(.*\)))*"
 )
 LABEL = re.compile(rf"(?:(?P<sure>{_SURE})|{_UNSURE})\.?{_OF} ?[:=]?$", re.IGNORECASE)
+# As a spreadsheet labels the total of each group.
+_NAMED = re.compile(r"(sub|grand)? ?-?total\b.{1,40}$|.{1,40} (sub-?)?total$", re.IGNORECASE)
 _LABEL_OR_NOTE = re.compile(rf"{LABEL.pattern}|.*:$", re.IGNORECASE)
 
 
@@ -35,7 +37,7 @@ def summary_rows(
     """
     labels, status = dict[int, str](), roles.positions("failed", "censored")
     for position, column in reversed(sheet.columns.items()):
-        found = rows & column.matches(_LABEL_OR_NOTE)
+        found = rows & (column.matches(_LABEL_OR_NOTE) | column.matches(_NAMED))
         if position not in status and 0 < found.sum() < rows.sum():
             labels |= {row: folded(column[row]) for row in np.flatnonzero(found).tolist()}
     needed = [sheet.columns[at] for at in roles.positions("count", "failures", "stress", "weight")]
@@ -56,6 +58,8 @@ def summary_rows(
         )
         closes = not len(after) or sheet.lines[after[0]] > sheet.lines[own[-1]] + 1
         distinct = len(set(words)) == len(words) and (plain or len(words) > 1)
+        # "Total loss" may well be a unit's last word.
+        distinct &= all(map(_LABEL_OR_NOTE.match, words))
         if (lacking and (plain or closes)) or (
             run[0] > 0
             and (
@@ -87,7 +91,7 @@ def _counts(column: Any) -> bool:
 
 def _is_sure(word: str) -> bool:
     found = LABEL.match(word)
-    return word.endswith(":") or bool(found and found["sure"])
+    return word.endswith(":") or bool((found and found["sure"]) or _NAMED.match(word))
 
 
 def _runs(places: list[int]) -> Iterator[list[int]]:

@@ -11,16 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.segments import NEVER, Moment, Segments, sum_rule
+from altjax._experiment.segments import NEVER, Grid, Moment, Segments, sum_rule
+from altjax._models.failure_nodes import Accuracy, densities, over_segments
 from altjax._models.law import AbstractLaw
 from altjax._models.parameters import Values
 from altjax._numerics.quadrature import Rule, gauss, tanh_sinh
 from altjax._numerics.roots import bracketed_newton
-from altjax._numerics.special import log_sum
+from altjax._numerics.special import log_sum, shifted
 from altjax._runtime.pytree import replace, select, stack
 
 _NOTHING = -1e30
 """The log of no failures. It is finite, so that sums and their derivatives are."""
+
+# A slope rule that is fine enough for placing nodes, where most of the work lies.
+_PLACING = (36, 3.4, 3.0)
 
 
 def log_shares(
@@ -120,16 +124,31 @@ def _piece(
     length = jnp.where(live, end - start, 1.0)
     times = start + length * jnp.where(live, fractions, 0.5)
 
-    def log_densities(time: Array) -> Array:
-        time, index, cycles = select(live, (time, *place), spare)
-        moment = Moment(profile, time, index, None, cycles)
+    times, index, cycles = select(live, (times, *place), spare)
+    points, weights, passed = _panels(Moment(profile, times[0], index, None, cycles), times)
+
+    def log_densities(time: Array, passed: Any) -> Array:
+        grid = None if profile.rates is None else Grid(points, weights, passed, time)
+        moment = Moment(profile, time, index, grid, cycles)
         logs = jnp.stack(model._log_hazards(params, moment, True))
         logs = logs + model._log_survival(params, moment) + jnp.log(length)
         logs = jnp.where(live & (logs > _NOTHING), logs, _NOTHING)
         return logs - jax.lax.stop_gradient(log_sum(list(logs)))
 
-    logs = _weighted(jax.vmap(log_densities)(times), jnp.asarray(rule.weights))
+    logs = _weighted(jax.vmap(log_densities)(times, passed), jnp.asarray(rule.weights))
     return jnp.where(live, log_mass + logs, _NOTHING)
+
+
+def _panels(first: Moment, times: Array) -> tuple[Array, Array, np.ndarray]:
+    """Of a `Grid`, with which one running sum gives the exposure at all these times."""
+    head, across, count = tanh_sinh(*first.profile.rule), gauss(4), len(times)
+    elapsed = times - first.segment.start
+    gaps = jnp.diff(elapsed)[None, :]
+    points = elapsed[0] * head.nodes, elapsed[None, :-1] + gaps * across.nodes[:, None]
+    weights = elapsed[0] * head.weights, gaps * across.weights[:, None]
+    earlier = [np.tri(count, count - 1, k=-1)] * len(across.nodes)
+    passed = np.hstack([np.ones((count, len(head.nodes))), *earlier])
+    return jnp.append(*points), jnp.append(*weights), passed
 
 
 def _nodes(
@@ -142,6 +161,7 @@ def _nodes(
     rule: Rule,
 ) -> tuple[Array, Array]:
     """As fractions of the way; and the log of the share of all units that fails there."""
+    profile = replace(profile, rule=min(profile.rule, _PLACING))
 
     def hazard(time: Array) -> Array:
         return -model._log_survival(params, Moment(profile, time, place[0], None, place[1]))
@@ -163,3 +183,23 @@ def _nodes(
     root = bracketed_newton(log_ratio, guess, -2 * np.log(NEVER), 0.0, tolerance)
     log_mass = jnp.log(-jnp.expm1(-gained)) - before
     return jnp.exp(root.x), jnp.where(live, log_mass, _NOTHING)
+
+
+def log_shares_between(
+    model: AbstractLaw, params: Values, profile: Segments, times: Array, accuracy: Accuracy
+) -> Array:
+    """For each interval between inspections. As segments, they need no root at any node."""
+    profile, parts = profile.split(times[:-1]), [*map(model._alone, model._causes)]
+    nodes = over_segments(
+        model,
+        params,
+        profile,
+        times[-1],
+        accuracy,
+        lambda moment: jnp.stack(densities(parts, params, moment)),
+    )
+    claimed = jnp.sum(nodes.widths[:, :, None] * nodes.values, axis=1)
+    starts = profile.starts[None, :]
+    within = (starts >= shifted(times)[:, None]) & (starts < times[:, None])
+    logs = jnp.log(jnp.sum(jnp.where(within[:, :, None], claimed[None], 0.0), axis=1) + 1e-100)
+    return logs - log_sum(list(logs.T))[:, None]

@@ -78,6 +78,10 @@ class Competing(AbstractModel):
         return True if True in each else None if None in each else False
 
     @property
+    def _stresses(self) -> tuple[str, ...]:
+        return self._leading()._stresses
+
+    @property
     def _shortcuts(self) -> Shortcuts:
         if len(self._order) == 1:
             return _OfOneCause(*next(iter(self._models.items())))

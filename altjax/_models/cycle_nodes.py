@@ -5,6 +5,7 @@ over them is an integral with a correction at either end.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from altjax._experiment.segments import Moment, Segments
 from altjax._models.failure_nodes import BULK, Accuracy, Layout, Nodes, over_segments, spread_rule
 from altjax._models.law import AbstractLaw
 from altjax._models.parameters import Values
+from altjax._models.quantiles import cycles_hazard
 from altjax._models.segment_hazards import NO_HAZARD
 from altjax._numerics.quadrature import END_CORRECTION, gauss
 from altjax._numerics.roots import bracketed_newton
@@ -117,10 +119,7 @@ def _layout(
 ) -> Layout:
     """Where the failures of those cycles lie, in numbers of cycles."""
 
-    def hazard(cycles: Array) -> Array:
-        moment = Moment(profile, cycles * profile.period, jnp.int64(0), None, cycles)
-        return -model._log_survival(params, moment)
-
+    hazard = partial(cycles_hazard, model, params, profile=profile)
     hazards = jax.vmap(hazard)(jnp.array([low, high]))
     before, after = jnp.where(hazards < 2 * HORIZON, hazards, 2 * HORIZON)
     failing, (head, tail) = -jnp.expm1(before - after), accuracy.tails

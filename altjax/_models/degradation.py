@@ -124,6 +124,10 @@ class Degradation(AbstractModel):
         return self._of_lives()._takes_stress
 
     @property
+    def _stresses(self) -> tuple[str, ...]:
+        return self._of_lives()._stresses
+
+    @property
     def _shortcuts(self) -> Shortcuts:
         return self._of_lives()._shortcuts
 

@@ -6,7 +6,7 @@ the segment's true ends are differentiated. benchmarks/quadrature.py measures th
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -89,6 +89,17 @@ def density(model: AbstractLaw, params: Values, moment: Moment) -> Array:
         lambda time: model._log_survival(params, replace(moment, time=time)), moment.time
     )
     return -slope * jnp.exp(log_survival)
+
+
+def densities(causes: Sequence[AbstractLaw], params: Values, moment: Moment) -> list[Array]:
+    """Of failures by each of some independent causes, beside the others."""
+    if len(causes) == 1:
+        return [density(causes[0], params, moment)]
+    logs = [own._log_survival(params, moment) for own in causes]
+    return [
+        density(own, params, moment) * jnp.exp(sum(logs[:at] + logs[at + 1 :]))
+        for at, own in enumerate(causes)
+    ]
 
 
 def over_segments(

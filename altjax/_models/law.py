@@ -98,6 +98,11 @@ class AbstractLaw(Parameterised, abc.ABC):
         """None if that is not known."""
         return None
 
+    @property
+    def _stresses(self) -> tuple[str, ...]:
+        """Their names, if it is known to have several."""
+        return ()
+
     @abc.abstractmethod
     def _log_rates(self, params: Values, moment: Moment) -> tuple[Array, Array]:
         """The log survival and the log hazard of one unit."""

@@ -115,6 +115,10 @@ class Model(AbstractModel):
     def _takes_stress(self) -> bool:
         return not isinstance(self._relation, NoStress)
 
+    @property
+    def _stresses(self) -> tuple[str, ...]:
+        return tuple(self._relation._relations()) if isinstance(self._relation, Terms) else ()
+
     def __repr__(self) -> str:
         if not self._takes_stress:
             return f"Model({self.distribution})"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._experiment.segments import NEVER, Segments, Stress, held
+from altjax._experiment.segments import NEVER, Moment, Segments, Stress, held
 from altjax._models.inversion import log_reaching, where_finite
 from altjax._models.law import AbstractLaw
 from altjax._models.parameters import Values
@@ -52,6 +52,12 @@ def log_quantile(model: AbstractLaw, params: Values, p: Array, profile: Segments
     if known is None:
         return jnp.log(quantile(model, params, p, profile))
     return jnp.where((p > 0) & (p < 1), known, jnp.nan)
+
+
+def cycles_hazard(model: AbstractLaw, params: Values, cycles: Array, profile: Segments) -> Array:
+    """The cumulative hazard after so many duty cycles. Between whole numbers it is smooth."""
+    moment = Moment(profile, cycles * profile.period, jnp.int64(0), None, cycles)
+    return -model._log_survival(params, moment)
 
 
 def median_life(model: AbstractLaw, params: Values, level: Stress) -> Array:

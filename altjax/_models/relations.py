@@ -81,6 +81,20 @@ class LogLinear(_Polynomial):
     def _log_scale(self, params: Values, stress: Stress) -> Array:
         return params["intercept"] + params["slope"] * self._transformed(stress)
 
+    def _exposure(self, params: Values, moment: Moment) -> Array:
+        if moment.profile.rates is None or self._transform is not None:
+            return super()._exposure(params, moment)
+        return moment.accumulate(lambda *stretch: self._along_slope(params, *stretch))
+
+    def _along_slope(self, params: Values, segment: Segment, spent: Array) -> Array:
+        """From the end that ages faster, so that nothing overflows before the result does."""
+        first, rise = (
+            -self._log_scale(params, segment.level),
+            -params["slope"] * segment.rate * spent,
+        )
+        fall = jnp.where(rise > 0, -rise, rise)
+        return spent * exprel(fall) * jnp.exp(first + jnp.where(rise > 0, rise, 0.0))
+
 
 @pytree
 class Quadratic(_Polynomial):

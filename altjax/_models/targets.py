@@ -14,16 +14,22 @@ from altjax._experiment.profiles import Use, as_profile
 from altjax._experiment.segments import NEVER, AbstractProfile, Segments
 from altjax._models.base import AbstractModel, reviewed_profile
 from altjax._models.cause_shares import log_shares
-from altjax._models.inversion import where_finite
+from altjax._models.inversion import log_reaching, where_finite
 from altjax._models.law_checks import domain_checks
 from altjax._models.mean_life import mean_life
 from altjax._models.parameters import Values
-from altjax._models.quantiles import fraction_check, log_quantile, log_survival, time_at
+from altjax._models.quantiles import (
+    cycles_hazard,
+    fraction_check,
+    log_quantile,
+    log_survival,
+    time_at,
+)
 from altjax._numerics.special import log_failing, log_sum
 from altjax._runtime.precision import scalar
 from altjax._runtime.pytree import assign, pytree, static
 from altjax._runtime.results import cell
-from altjax._runtime.status import Check, InputError, finite, verify
+from altjax._runtime.status import Check, InputError, finite, gated, verify
 from altjax._runtime.types import Number, Params
 from altjax._runtime.user_functions import UserFunction, argument_count, name_of
 
@@ -37,11 +43,20 @@ class AbstractTarget(abc.ABC):
     @abc.abstractmethod
     def _label(self, model: AbstractModel) -> str: ...
 
+    def _trend(self, model: AbstractModel, params: Params) -> Array | None:
+        """If it rises like a staircase, a smooth curve through it, whose slope gives its error."""
+        return None
+
     def _review(self, model: AbstractModel) -> None:
         return
 
     def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
         yield from ()
+
+
+def with_trend(target: AbstractTarget, model: AbstractModel, params: Params) -> Array:
+    trend = target._trend(model, params)
+    return target(model, params) if trend is None else trend
 
 
 class _AtStress(AbstractTarget):
@@ -142,6 +157,25 @@ class LogQuantile(_AfterAge):
         hazard = self._spent(model, params) - jnp.log1p(-self.p)
         time = time_at(model, params, hazard, self._profile)
         return where_finite(lambda own: jnp.log(jnp.where(time < jnp.inf, own - self.age, 1)), time)
+
+    def _trend(self, model: AbstractModel, params: Params) -> Array | None:
+        """As if ageing were spread evenly over each duty cycle, once a whole one has passed."""
+        if (profile := self._profile).periods is None:
+            return None
+        exact, period = self(model, params), profile.period
+        repeats = (exact > jnp.log(period)) & (exact < jnp.inf)
+        law, own, profile = gated(repeats, (model._alone(self.cause), params, profile))
+        age = jnp.asarray(0.0 if self.age is None else self.age) / period
+        spent = jnp.where(
+            age > 0, cycles_hazard(law, own, jnp.where(age > 0, age, 1.0), profile), 0
+        )
+        logs = log_reaching(
+            lambda logs: cycles_hazard(law, own, age + jnp.exp(logs), profile),
+            spent - jnp.log1p(-self.p),
+            jax.lax.stop_gradient(jnp.where(repeats, exact - jnp.log(period), 0.0)),
+            np.log(NEVER),
+        )
+        return jnp.where(repeats, logs + jnp.log(period), exact)
 
     def _own_checks(self) -> Iterator[Check]:
         yield fraction_check(self.p)

@@ -91,31 +91,37 @@ class EqualFractions(AbstractExposure):
         moment: Moment,
         failed: Any = True,
     ) -> tuple[Array, Array]:
-        z, own = _log_age(life, relation, params, moment), relation._local(params, moment.stress)
+        z, beyond = _log_age(life, relation, params, moment)
+        own = relation._local(params, moment.stress)
         log_scale = relation._log_scale(params, moment.stress)
-        return life._log_survival(own, z), unit_log_hazard(life, own, z, failed) - log_scale
+        return life._log_survival(own, z) - beyond, unit_log_hazard(
+            life, own, z, failed
+        ) - log_scale
 
     def _log_cumulative(
         self, life: AbstractDistribution, relation: AbstractRelation, params: Values, moment: Moment
     ) -> Array:
         own = relation._local(params, moment.stress)
-        return life._log_cumulative(own, _log_age(life, relation, params, moment))
+        return life._log_cumulative(own, _log_age(life, relation, params, moment)[0])
 
 
 def _log_age(
     life: AbstractDistribution, relation: AbstractRelation, params: Values, moment: Moment
-) -> Array:
-    """The log of the exposure at which the present stress would give the same fraction failed."""
+) -> tuple[Array, Any]:
+    """The log of the exposure at which the present stress would give the same fraction failed.
+
+    Also the cumulative hazard beyond `_GREATEST` that no age could carry. Survival must not rise.
+    """
     profile = moment.profile
     if profile.is_constant:
-        return log_exposure(relation, params, moment)
+        return log_exposure(relation, params, moment), 0.0
     if profile.periods is not None:
         raise InputError(
             "With varying=, each cycle depends on all before it, so a duty cycle has no shortcut. "
             "Write it out as steps, or use exposure=aj.KhamisHiggins()."
         )
 
-    def through(hazard: Array, row: tuple[Segment, Array, Array]) -> tuple[Array, Array]:
+    def through(hazard: Array, row: tuple[Segment, Array, Array]) -> tuple[Array, Any]:
         segment, length, first = row
         fresh = first | (hazard <= _LEAST)
         own = relation._local(params, segment.after(0.0))
@@ -127,14 +133,16 @@ def _log_age(
         rough = -frozen[0]._log_survival(*frozen[1:])
         plain = ~((rough <= _LEAST) | (rough >= _GREATEST) | (ended == 0))
         exact = -life._log_survival(own, jnp.log(jnp.where(plain, ended, 0.5)))
-        return jnp.where(plain, exact, jnp.where(rough > 1, _GREATEST, 0.0)), began
+        beyond = jnp.where(rough > _GREATEST, jnp.minimum(rough, 1e200) - _GREATEST, 0.0)
+        return jnp.where(plain, exact, jnp.where(rough > 1, _GREATEST, 0.0)), (began, beyond)
 
-    began, segment = jnp.float64(0.0), moment.segment
+    began, beyond, segment = jnp.float64(0.0), 0.0, moment.segment
     if len(profile) > 1:
         firsts = np.arange(len(profile)) == (0 if profile.spans is None else profile.spans[:, 0])
         each = jax.lax.scan(through, varying(began), (profile.each, profile.lengths(), firsts))[1]
-        began = profile.pick(each, moment.index)
-    return jnp.log(_aged(life, relation, params, began, segment, moment.time - segment.start))
+        began, beyond = profile.pick((each[0], profile.before(each[1])), moment.index)
+    aged = _aged(life, relation, params, began, segment, moment.time - segment.start)
+    return jnp.log(aged), beyond
 
 
 def _aged(

@@ -54,7 +54,7 @@ def series_of(fit: Fit) -> list[tuple[str, Any, np.ndarray]]:
         group = data.group if len(data._profiles()) > 1 else np.zeros(len(data))
         found = [
             (
-                f"group {data._group_label(index)}: {type(profile).__name__}",
+                f"group {data._group_label(index)}: {use_name(fit.model, profile)}",
                 profile,
                 np.asarray(group == index),
             )

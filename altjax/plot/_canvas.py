@@ -1,5 +1,6 @@
 """Axes, and text on them that is never read as markup."""
 
+import textwrap
 from typing import Any
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -26,7 +27,9 @@ def colours(count: int) -> list[Any]:
 
 def finished(ax: Any, title: str, x: str, y: str, legend: Any = ()) -> Any:
     """Label the axes. `legend` holds pairs of an artist and its label."""
-    ax.set_title(title, fontsize="medium", wrap=False, **PLAIN)
+    letters = _LETTERS_AN_INCH * ax.get_position().width * ax.figure.get_figwidth()
+    lines = (textwrap.fill(own, max(int(0.8 * letters), 30)) for own in title.split("\n"))
+    ax.set_title("\n".join(lines), fontsize="medium", wrap=False, **PLAIN)
     ax.set_xlabel(x, **PLAIN)
     ax.set_ylabel(y, **PLAIN)
     ax.grid(alpha=0.25)

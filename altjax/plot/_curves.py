@@ -28,6 +28,7 @@ def reliability(
     stress: Use | Sequence[Use] | None = None,
     *,
     until: Number | None = None,
+    cause: str | None = None,
     ax: "Axes | None" = None,
     level: Number = 0.95,
     method: Method = "wald",
@@ -41,7 +42,7 @@ def reliability(
     Time runs `until` that, or else until 95% have failed. The rest is as for `Fit.reliability`.
     """
     options = Options(level, method, sides, key, replications, throw)
-    ax = _draw(fit, stress, until, ax, options, _surviving, "percent surviving", logs=False)
+    ax = _draw(fit, stress, until, cause, ax, options, _surviving, "percent surviving", logs=False)
     ax.set_xlim(left=0)
     return ax
 
@@ -51,6 +52,7 @@ def unreliability(
     stress: Use | Sequence[Use] | None = None,
     *,
     until: Number | None = None,
+    cause: str | None = None,
     ax: "Axes | None" = None,
     level: Number = 0.95,
     method: Method = "wald",
@@ -61,7 +63,7 @@ def unreliability(
 ) -> "Axes":
     """The same for the percentage failed, on logarithmic axes, which show the early failures."""
     options = Options(level, method, sides, key, replications, throw)
-    ax = _draw(fit, stress, until, ax, options, _failed, "percent failed", logs=True)
+    ax = _draw(fit, stress, until, cause, ax, options, _failed, "percent failed", logs=True)
     ax.yaxis.set_major_formatter("{x:g}")
     return ax
 
@@ -71,6 +73,7 @@ def hazard(
     stress: Use | Sequence[Use] | None = None,
     *,
     until: Number | None = None,
+    cause: str | None = None,
     ax: "Axes | None" = None,
     level: Number = 0.95,
     method: Method = "wald",
@@ -83,7 +86,7 @@ def hazard(
     require_fit(fit)
     options = Options(level, method, sides, key, replications, throw)
     name = f"failure rate, 1 / {time_name(fit.data)}"
-    return _draw(fit, stress, until, ax, options, _rate, name, logs=True)
+    return _draw(fit, stress, until, cause, ax, options, _rate, name, logs=True)
 
 
 def _with_bounds(found: Any) -> np.ndarray:
@@ -106,9 +109,9 @@ def _rate(fit: Fit, times: np.ndarray, stress: Any, **options: Any) -> np.ndarra
         return -np.log1p(-failing) / float(stress.period)
 
 
-def _times(fit: Fit, stress: Any, until: Any, logs: bool) -> np.ndarray:
+def _times(fit: Fit, stress: Any, until: Any, cause: str | None, logs: bool) -> np.ndarray:
     """With both sides of each change of stress."""
-    early, late = np.asarray(fit.quantile([1e-4, 0.95], stress, throw=False).value)
+    early, late = np.asarray(fit.quantile([1e-4, 0.95], stress, cause=cause, throw=False).value)
     if until is None:
         until = late if late < np.inf else 10 * np.max(fit.data._latest_times())
     first = np.fmin(np.fmax(early, 1e-5 * until), until / 4)
@@ -124,6 +127,7 @@ def _draw(
     fit: Fit,
     stress: Any,
     until: Any,
+    cause: str | None,
     ax: Any,
     options: Options,
     ask: Callable[..., np.ndarray],
@@ -135,8 +139,11 @@ def _draw(
         until = scalar(until, "until")
         verify([((until > 0) & finite(until), "until must be a positive, finite time.")])
     stresses = list(stress) if isinstance(stress, list | tuple) or np.ndim(stress) else [stress]
-    times = [_times(fit, own, until, logs) for own in stresses]
-    curves = [ask(fit, *own, **options._asdict()) for own in zip(times, stresses, strict=True)]
+    times = [_times(fit, own, until, cause, logs) for own in stresses]
+    curves = [
+        ask(fit, *own, cause=cause, **options._asdict())
+        for own in zip(times, stresses, strict=True)
+    ]
     ax, legend, values = axes(ax), [], np.hstack([curve[0] for curve in curves])
     values = values[(values > 0) & (values < np.inf)]
     reach = (values.min() / 100, values.max() * 100) if logs and len(values) else (0, 100)
@@ -145,8 +152,9 @@ def _draw(
     ):
         (line,) = ax.plot(x, np.where(y > 0, y, np.nan) if logs else y, color=colour)
         band = ax.fill_between(x, *np.clip(edges, *reach), color=colour, alpha=0.18, lw=0)
-        legend.append((line, use_name(fit.model, own)))
+        averaged = ask is _rate and isinstance(own, Repeating)
+        legend.append((line, use_name(fit.model, own) + ", mean over a cycle" * averaged))
     legend.append((band, describe(*options[:3])))
     if logs:
         ax.set(xscale="log", yscale="log")
-    return finished(ax, fit.model._label(), time_name(fit.data), name, legend)
+    return finished(ax, fit.model._alone(cause)._label(), time_name(fit.data), name, legend)

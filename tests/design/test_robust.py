@@ -108,3 +108,14 @@ def test_sensitivity_of_an_optimum():
     assert_allclose(
         found, [again.fun, kept, 100 * abs(again.fun / best.value - 1), again.x], rtol=1e-6
     )
+
+
+def test_a_worst_case_sample_size_serves_every_draw():
+    plan = aj.Plan([aj.Constant(0.3), aj.Constant(1)], censoring=aj.TypeI(1000))
+
+    def size(params):
+        return aj.sample_size(WEIBULL, params, plan, C, precision=1.5)
+
+    assert size(aj.WorstCase(DRAWS)) == max(map(size, DRAWS)) > size(aj.Average(DRAWS))
+    with pytest.raises(aj.InputError, match="one set of planning values"):
+        aj.report(WEIBULL, aj.Average(DRAWS), plan, C, 50)

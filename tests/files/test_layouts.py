@@ -99,6 +99,17 @@ def test_layouts_of_three_units(opened, text, options, words):
     assert re.search(words, warned)
 
 
+@pytest.mark.parametrize("label", ["Subtotal Kemtron", "Kemtron Total", "Total unit-hours"])
+def test_a_named_subtotal_is_no_unit(opened, label):
+    rows, warned = opened(f"Id,time|a,1|b,3|{label},4|c,5|d,9")
+    assert ([row[0] for row in rows], "row 4 (totals" in warned) == ([1, 3, 5, 9], True)
+
+
+def test_a_total_loss_is_a_unit(opened):
+    rows, warned = opened("Note,time|a,1|b,3|c,5|Total loss,7")
+    assert (len(rows), "may be totals" in warned) == (4, True)
+
+
 def test_subtotals_between_groups_are_no_units(opened):
     rows, warned = opened("Id,time|a,1|b,3|Mean,2|c,5|d,9|Mean,7|e,4")
     assert ([row[0] for row in rows], "rows 4 and 7" in warned) == ([1, 3, 5, 9, 4], True)

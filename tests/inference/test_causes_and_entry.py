@@ -78,6 +78,46 @@ def test_the_chance_of_a_cause_within_an_interval(profile, sums, changes, listed
     assert_allclose(aj.log_likelihood(BOTH, TRUTH, data), right, atol=1e-6)
 
 
+def ramp_cells(values):
+    """The chance of each cause in three intervals, and of survival, under Ramp(0.004, 0.1, 0.7)."""
+    intercept, slope, shape = np.reshape(values, (2, 3)).T
+
+    def hazards(time):
+        first, speed = (np.exp(-intercept - slope * (0.1 + 0.004 * t)) for t in (0, min(time, 150)))
+        exposure = -first * np.expm1(-0.004 * slope * min(time, 150)) / (0.004 * slope)
+        exposure += max(time - 150, 0) * speed
+        return np.exp(-np.sum(exposure**shape)), shape * exposure ** (shape - 1) * speed
+
+    def within(low, high):
+        def smooth(u):
+            surviving, rates = hazards(low + (high - low) * u**10)
+            return surviving * rates * (high - low) * 10 * u**9
+
+        return integrate.fixed_quad(lambda us: np.array([*map(smooth, us)]).T, 0, 1, n=60)[0]
+
+    return np.r_[
+        within(0, 60), within(60, 150) + within(150, 170), within(170, 220), hazards(220)[0]
+    ]
+
+
+@pytest.mark.parametrize(
+    "relation", [aj.LogLinear(), pytest.param(aj.LogLinear(lambda stress: stress), marks=slow)]
+)
+def test_causes_on_an_inspected_ramp(relation):
+    model = aj.Competing(dict.fromkeys("ab", aj.Model(aj.Weibull(), relation)))
+    ramp, values = aj.Ramp(0.004, 0.1, 0.7), vector(TRUTH)
+    chances, counts = ramp_cells(values), [3, 1, 2, 5, 1, 4, 2]
+    cells = [0, 0, 60, 60, 170, 170, 220], [60, 60, 170, 170, 220, 220, np.inf], [*"ababab", ""]
+    lower, upper, cause = (np.repeat(column, counts) for column in cells)
+    data = aj.LifeData.from_intervals(lower, upper, ramp, cause=cause)
+    assert_allclose(aj.log_likelihood(model, TRUTH, data), counts @ np.log(chances), rtol=1e-8)
+
+    slopes = np.array([ramp_cells(values + h) - ramp_cells(values - h) for h in 1e-5 * np.eye(6)])
+    plan = aj.Plan(ramp, censoring=aj.Inspections([60, 170, 220]))
+    found = aj.fisher_information(model, TRUTH, plan, method="hazard")
+    assert_allclose(found, slopes / chances @ slopes.T / 4e-10, rtol=1e-6)
+
+
 def test_one_cause_is_the_plain_model():
     one, params = aj.Competing({"x": WEIBULL}), {f"x.{k}": v for k, v in PARAMS.items()}
     plan = steps([700, 800, 900])

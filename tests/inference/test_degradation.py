@@ -251,3 +251,20 @@ def readings(time, value, stress=1, unit="U7"):
 def test_bad_readings(call, words):
     with pytest.raises(aj.InputError, match=words):
         call()
+
+
+def test_times_may_be_traced_beside_concrete_units():
+    def value(scale):
+        data = aj.DegradationData(scale * np.array([30, 10, 20]), [1.5, 0.6, 1.1], 0.5, [1, 1, 2])
+        return aj.log_likelihood(WIENER, PARAMS, data)
+
+    rises = RISES["WienerProcess"](np.array([wear(60) - wear(20), wear(20), wear(40)]))
+    assert_allclose(jax.jit(value)(2.0), rises.logpdf([0.9, 0.6, 1.1]).sum())
+
+
+def test_an_expectation_shares_spare_destructive_units_equally():
+    plan = aj.Plan(aj.Constant(1), censoring=aj.Measurements([50, 200, 500]))
+    found = aj.expectation(
+        keys(0, 1)[0], BOND, FALLING, plan, 4, lambda data: data.time.mean(), 2000
+    )
+    assert abs(found.value - 250) < 4 * found.stderr < 5

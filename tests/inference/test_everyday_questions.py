@@ -149,3 +149,34 @@ def test_latex_keeps_names_as_text():
 def test_bad_questions(plain, call, words):
     with pytest.raises(aj.InputError, match=words):
         call(plain)
+
+
+def test_a_comparison_shows_whether_a_factor_matters():
+    terms = {"load": aj.LogLinear(), "supplier": aj.Categorical(["A", "B"])}
+    load, supplier = np.arange(13) % 3, ["A", "B"] * 6 + ["A"]
+    models = {"with": terms, "without": {"load": aj.LogLinear()}}
+    table = aj.compare_models(
+        {name: aj.Model(aj.Weibull(), own) for name, own in models.items()},
+        aj.LifeData(LIVES, stress={"load": load, "supplier": supplier}),
+    )
+    alone = aj.fit(aj.Model(aj.Weibull(), aj.LogLinear()), aj.LifeData(LIVES, stress=load))
+    assert_allclose(table.fits["without"].log_likelihood, alone.log_likelihood)
+
+
+def test_a_constraint_can_test_a_label():
+    model = aj.Model(aj.Exponential(), {"load": aj.LogLinear(), "lot": aj.Categorical(["A", "B"])})
+    params = {"intercept": 5, "load.slope": -2, "lot.B": 0.2}
+    loads = zip([0, 1, aj.Free(0, 1)], "AAB", strict=True)
+    groups = [aj.Constant({"load": load, "lot": lot}) for load, lot in loads]
+    template = aj.Plan(groups, aj.Free(), aj.TypeI(20))
+
+    def few_of_b(model, params, plan):
+        of_b = sum(
+            share * (own.level["lot"] == "B")
+            for own, share in zip(plan.profiles, plan.allocation, strict=True)
+        )
+        return 0.1 - of_b + 0 * aj.evaluate(model, params, plan, aj.DOptimal())
+
+    mild = aj.Region(lambda stress: 1 - 0.4 * (stress["lot"] != "A") - stress["load"])
+    best = aj.optimize(model, params, template, aj.DOptimal(), [mild, few_of_b]).plan
+    assert_allclose([best.profiles[2].level["load"], best.allocation[2]], [0.6, 0.1], rtol=1e-6)

@@ -97,3 +97,20 @@ def test_a_cycle_is_planned_and_differentiated():
 def test_bad_cycles(call, words):
     with pytest.raises(aj.InputError, match=words):
         call()
+
+
+@pytest.mark.parametrize("age", [None, 2400.0])
+def test_a_quantile_s_error_does_not_depend_on_its_phase(age):
+    """Eight hours in 24 is a third of the ageing, so the relative error is that without rests."""
+    day = aj.Repeating(aj.Step([3, 0], [8]), period=24)
+    plan = aj.Plan([aj.Constant(20), aj.Constant(40)], censoring=aj.TypeI(8000))
+    cycled = aj.LogQuantile(0.1, day, age=age)
+    steady = aj.LogQuantile(0.1, 3, age=age and age / 3)
+    variances = [aj.evaluate(POWER, POWERED, plan, aj.COptimal(own)) for own in (cycled, steady)]
+    assert_allclose(*variances, rtol=1e-9)
+
+    fit = aj.fit(POWER, aj.LifeData([5e3, 9e3, 7e3, 600, 1100, 900], stress=[20] * 3 + [40] * 3))
+    found, right = fit.quantile(0.1, day, age=age), fit.quantile(0.1, 3, age=steady.age)
+    assert_allclose(found.upper / found.value, right.upper / right.value, rtol=1e-9)
+    assert_allclose(fit.estimate(cycled).stderr, right.stderr / right.value, rtol=1e-9)
+    assert abs(found.value - 3 * right.value) < 24

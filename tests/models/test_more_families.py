@@ -117,6 +117,13 @@ def test_a_varying_shape_goes_on_from_the_same_fraction_failed():
     assert_allclose(held.log_survival(TRUTH, 130, step), -hazard)
 
 
+def test_survival_does_not_rise_after_a_step_that_none_outlives():
+    steep = TRUTH | {"intercept": -3.0}
+    first = (100 / np.exp(-3.4)) ** np.exp(0.38)
+    logs = VARIED.log_survival(steep, [100, 100 + 1e-9], aj.Step([0.2, 1], [100]))
+    assert_allclose(logs, -first, rtol=1e-8)
+
+
 @slow
 def test_a_varying_shape_on_a_ramp():
     def growth(time, log_hazard):

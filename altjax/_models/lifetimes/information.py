@@ -11,7 +11,7 @@ from jax import Array
 from altjax._experiment.censoring import HORIZON, AbstractCensoring
 from altjax._experiment.segments import NEVER, Moment, Segments
 from altjax._models.capabilities import Can
-from altjax._models.cause_shares import log_shares
+from altjax._models.cause_shares import log_shares, log_shares_between
 from altjax._models.cycle_nodes import over_failures
 from altjax._models.failure_nodes import (
     ACCURATE,
@@ -19,7 +19,7 @@ from altjax._models.failure_nodes import (
     FINEST,
     ROUGH,
     Accuracy,
-    density,
+    densities,
 )
 from altjax._models.law import AbstractLaw, Scores
 from altjax._models.lifetimes.causes import each_cause
@@ -47,7 +47,7 @@ def information(
     def under(scheme: AbstractCensoring) -> tuple[Array, Array]:
         regular = jnp.array(True)
         if (times := scheme._inspections()) is not None:
-            parts = _inspection_scores(model, params, profile, times)
+            parts = _inspection_scores(model, params, profile, times, accuracy)
         else:
             parts, regular = _watched_scores(model, params, profile, scheme, accuracy)
         return _outer_sum(once(parts), model.parameter_names), (~regular).astype(float)
@@ -83,17 +83,6 @@ def _span(
     return profile.split(jnp.minimum(times, NEVER)), (NEVER, jnp.minimum(edges[-1], HORIZON))
 
 
-def _densities(model: AbstractLaw, params: Values, moment: Moment) -> list[Array]:
-    """Of failures by each cause."""
-    if len(parts := each_cause(model)) == 1:
-        return [density(model, params, moment)]
-    logs = [part._log_survival(params, moment) for part in parts]
-    return [
-        density(part, params, moment) * jnp.exp(sum(logs[:at] + logs[at + 1 :]))
-        for at, part in enumerate(parts)
-    ]
-
-
 def _watched_scores(
     model: AbstractLaw,
     params: Values,
@@ -127,7 +116,7 @@ def _general_scores(
 
     def at_node(moment: Moment) -> list[Scores]:
         hazard = -model._log_survival(params, moment)
-        pairs = zip(each_cause(model), _densities(model, params, moment), strict=True)
+        pairs = zip(each_cause(model), densities(each_cause(model), params, moment), strict=True)
         return [Scores(own, gradient(part, moment), hazard) for part, own in pairs]
 
     probes = not model._shortcuts.can & (Can.UNBOUNDED | Can.BOUNDED) and accuracy is not ROUGH
@@ -163,7 +152,7 @@ def _final_hazard(model: AbstractLaw, params: Values, profile: Segments, stop: A
 
 
 def _inspection_scores(
-    model: AbstractLaw, params: Values, profile: Segments, times: Array
+    model: AbstractLaw, params: Values, profile: Segments, times: Array, accuracy: Accuracy
 ) -> list[Scores]:
     """Each interval is a trial that its survivors pass or fail; and a failure then has a cause."""
 
@@ -183,7 +172,10 @@ def _inspection_scores(
         def within(lower: Array, upper: Array) -> Array:
             return log_shares(model, params, profile, lower, upper)
 
-        logs = jax.vmap(within)(*_live_intervals(times, failing_between(hazards) > 1e-18))
+        if profile.periods is None:
+            logs = log_shares_between(model, params, profile, jnp.asarray(times), accuracy)
+        else:
+            logs = jax.vmap(within)(*_live_intervals(times, failing_between(hazards) > 1e-18))
         return logs, logs
 
     slopes, logs = jax.jacfwd(shares, has_aux=True)(params)
@@ -222,9 +214,9 @@ def _mean_hessian(
             logs = jnp.stack(model._log_hazards(params, moment, True))
             return model._log_survival(params, moment) + jnp.maximum(logs, -1e30)
 
-        densities = jnp.stack(_densities(model, params, moment))[:, None, None]
-        failures = jnp.sum(densities * curvature(failing, params), axis=0)
-        survivors = jnp.sum(densities) * curvature(lambda p: model._log_survival(p, moment), params)
+        each = jnp.stack(densities(each_cause(model), params, moment))[:, None, None]
+        failures = jnp.sum(each * curvature(failing, params), axis=0)
+        survivors = jnp.sum(each) * curvature(lambda p: model._log_survival(p, moment), params)
         return -model._log_survival(params, moment), failures, survivors
 
     def of_interval(lower: Array, upper: Array, chance: Array) -> Array:

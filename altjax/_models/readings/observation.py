@@ -38,6 +38,7 @@ class Readings(AbstractObservation):
     log_likelihoods = staticmethod(likelihood.log_likelihoods)
     data_checks = staticmethod(likelihood.data_checks)
     start = staticmethod(start)
+    sample = staticmethod(sampling.sample)
     scored_sample = staticmethod(sampling.scored_sample)
 
     def information(
@@ -66,11 +67,6 @@ class Readings(AbstractObservation):
             weights = weight + jnp.zeros(len(times))
             matrix += jnp.sum(weights[None, None, :] * scores[:, None] * scores[None], axis=2)
         return matrix / (1 if process._repeated else len(times)), jnp.array(True)
-
-    def sample(
-        self, key: Array, model: Any, params: Values, stress: Any, group: Array, cuts: Cuts
-    ) -> DegradationData:
-        return sampling.scored_sample(key, model, params, stress, group, cuts)[0]
 
     def repeat(
         self, key: Array, model: Any, params: Values, units: Any, group: Array, cuts: Cuts

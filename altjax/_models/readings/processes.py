@@ -114,8 +114,9 @@ class _Increments(AbstractProcess):
         return jnp.exp(level)
 
     def _threshold_checks(self, params: Values | None, threshold: Any) -> Iterator[Check]:
+        yield finite(threshold), "The threshold must be finite."
         yield (
-            (threshold > 0) & finite(threshold),
+            threshold > 0,
             "A process rises from its baseline, so it never reaches a threshold that is not "
             "positive. For readings that fall, give the loss, and the loss at which a unit fails.",
         )

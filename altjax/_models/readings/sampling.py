@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,26 +13,38 @@ from altjax._models.parameters import Values
 from altjax._models.readings.likelihood import levels
 from altjax._runtime.pytree import replace
 
+# A stream of random numbers, apart from those that callers fold out of the same key.
+_TURNS = 2**30
+
+
+def sample(
+    key: Array, model: Any, params: Values, stress: Any, group: Array, cuts: Cuts
+) -> DegradationData:
+    return _dealt(key, model, params, stress, group, cuts, np.zeros(len(cuts)))[0]
+
 
 def scored_sample(
-    key: Array,
-    model: Any,
-    params: Values,
-    stress: Any,
-    group: Array,
-    cuts: Cuts,
-    profiles: Any = (),
+    key: Array, model: Any, params: Values, stress: Any, group: Array, cuts: Cuts, profiles: Any
+) -> tuple[DegradationData, Array]:
+    """Destructive units are dealt from a random time on, so that the mean shares are equal."""
+    turns = jax.random.uniform(jax.random.fold_in(key, _TURNS), (len(cuts),), jnp.float64)
+    return _dealt(key, model, params, stress, group, cuts, turns)
+
+
+def _dealt(
+    key: Array, model: Any, params: Values, stress: Any, group: Array, cuts: Cuts, turns: Any
 ) -> tuple[DegradationData, Array]:
     """Under a process each unit has as many rows, of which those that it lacks count for none."""
     units, repeated = len(group), model.process._repeated
     most = max(len(scheme._measurements()) for scheme, _ in cuts) if repeated else 1
     time, count = jnp.zeros((units, most)), jnp.zeros((units, most))
-    for scheme, member in cuts:
+    for (scheme, member), turn in zip(cuts, turns, strict=True):
         times = jnp.asarray(scheme._measurements())
         if repeated:
             own = jnp.pad(times, (0, most - len(times)), mode="edge")[None, :]
         else:
-            own = times[(jnp.cumsum(member) - 1) % len(times)][:, None]
+            places = jnp.cumsum(member) - 1 + jnp.floor(turn * len(times)).astype(int)
+            own = times[places % len(times)][:, None]
         time = jnp.where(member[:, None], own, time)
         count = jnp.where(member[:, None], np.arange(most)[None, :] < len(times), count)
     rows, first = np.repeat(np.arange(units), most), np.tile(np.arange(most) == 0, units)
