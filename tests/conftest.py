@@ -1,4 +1,6 @@
+import contextlib
 import gc
+import importlib
 import os
 import tempfile
 
@@ -24,6 +26,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Else it also draws the literals of whichever modules are loaded, and no seed would fix examples.
+with contextlib.suppress(ImportError):
+    importlib.import_module("hypothesis.internal.conjecture.providers").is_local_module_file = (
+        lambda _: False
+    )
 
 
 def pytest_addoption(parser):
@@ -31,16 +38,16 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    """The workers of one run share a cache of their own. The quick tests never optimise code."""
+    """The workers of one run share a cache of their own. Only slow tests optimise tuned code."""
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["ALTJAX_CACHE_DIR"] = folder.name
     if config.option.compiled:
         executables.translated = lambda traced: None
+    flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    os.environ.setdefault("XLA_FLAGS", flags)
     if config.option.markexpr == "not slow":
-        flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-        os.environ.setdefault("XLA_FLAGS", flags)
         executables.TUNED["xla_backend_optimization_level"] = 0
 
 

@@ -15,7 +15,7 @@ from cases import (
     steps,
     vector,
 )
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -51,6 +51,8 @@ def test_information_matches_adaptive_quadrature(family, shape, changes):
 def test_every_route_gives_the_same_information(intercept, shape, changes):
     params, plan = {"intercept": intercept, "slope": -3, "shape": shape}, steps(changes)
     expected = np.asarray(aj.fisher_information(WEIBULL, params, plan))
+    # If hardly a unit outlives the first step, rounding the matrix alone makes a wider gap.
+    assume(np.linalg.cond(expected) < 1e8)
     assert gap(aj.fisher_information(WEIBULL, params, plan, method="hazard"), expected) < 1e-6
     assert gap(aj.fisher_information(OWN_WEIBULL, params, plan), expected) < 1e-6
     reference = oracle.step_variance(params, LEVELS, changes, 1000)
