@@ -75,6 +75,8 @@ def save(path: str | os.PathLike[str], thing: object) -> None:
     Every number is kept exactly. A function of your own is stored as its name alone. If saving
     fails, a file that was there stays whole.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError('The path comes first, as in aj.save("fit.json", fit).')
     json_files.write(Path(path), _Writer(kinds())(thing))
 
 

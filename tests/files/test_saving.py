@@ -174,6 +174,8 @@ def test_a_failure_leaves_the_old_file_whole(path, monkeypatch):
     for thing in object(), circle, {"key": jax.random.key(0)}:
         with pytest.raises(aj.InputError, match="saved"):
             aj.save(path, thing)
+    with pytest.raises(aj.InputError, match="path comes first"):
+        aj.save(aj.Weibull(), path)
 
     def full(_):
         raise OSError("No space left on device")
