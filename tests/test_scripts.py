@@ -54,7 +54,7 @@ def elementwise(x, y, i):
     return [
         [getattr(lax, name)(own) for name in UNARY for own in (x, x[0, 0])],
         [getattr(lax, name)(a, b) for name in BINARY for a, b in [(x, y), (i, j), (x, y[0, 0])]],
-        lax.polygamma(1.0, 1 + jnp.abs(x)),
+        lax.polygamma(1.0, 1 + jnp.abs(tame(x))),  # XLA gives NaN for the 0 at infinity
         lax.digamma(jnp.where(x == 0, 1.0, x)),  # releases of JAX differ at 0
         [lax.bitcast_convert_type(tame(x) + 10, np.int64), jnp.signbit(tame(x)[0, 0] + 0.001)],
         lax.polynomial(tame(x), [1.0, tame(y), 3.0]) if hasattr(lax, "polynomial") else [],

@@ -56,8 +56,8 @@ def test_group_labels_stay_labels_and_are_no_part_of_the_pytree():
     assert fit.residuals()["group"].tolist() == columns["oven"]
     legend = aj.plot.probability(fit).get_legend()
     assert [text.get_text() for text in legend.get_texts()] == [
-        "group hot: Ramp",
-        "group cold: Ramp",
+        "group hot: Ramp(rate=2, start=0, limit=inf)",
+        "group cold: Ramp(rate=1, start=0, limit=inf)",
     ]
     plain = aj.LifeData([1, 2, 3], stress=list(profiles.values()), group=[0, 1, 0])
     assert jax.tree.structure(plain) == jax.tree.structure(data)
