@@ -40,11 +40,14 @@ def group_rows(
     actions |= {own["time"]: [f"measure {own['read']}"] for own in readings}
     for time, words in [*_changes(model, profile, steps), *scheme._instructions().items()]:
         actions.setdefault(time, []).append(words)
-    stop = max(own.duration(), *actions) if end is None else float(end)
+    stop = own.duration() if end is None else float(end)
+    for time in actions:
+        actions[time][:0] = ["if still running"] * (end is None and time > stop)
     actions.setdefault(stop, []).append(scheme._stopping(size))
     times, settings = sorted(actions), {step["start"]: step["first"] for step in steps}
     hazards, counted = own.hazards(times), 0.0
-    hazards[-1] = 700.0 if end is None else hazards[-1]
+    if end is None:  # The stop takes the failures that come later than its mean time, too.
+        hazards[times.index(stop)] = 700.0
     for time, hazard in zip(times, hazards, strict=True):
         row = {"time": time, "group": int(group), "units": size, "action": ", ".join(actions[time])}
         if model._takes_stress is not False:
@@ -56,7 +59,7 @@ def group_rows(
             yield row | {"expected_reading": next(found, None)}
             continue
         failures = None
-        if looks is None or time in looks or not time:
+        if time <= stop and (looks is None or time in looks or not time):
             failures = own.failures(np.array([counted, hazard]))["expected_failures"]
             counted = hazard
         yield row | {"expected_failures": failures}

@@ -6,6 +6,7 @@ import pandas
 import pytest
 from cases import PARAMS, THERMAL, THERMAL_PARAMS, WEIBULL, C, steps
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import altjax as aj
 
@@ -60,7 +61,11 @@ def test_a_ramp_that_waits_for_whole_failures():
     best = aj.optimize(THERMAL, THERMAL_PARAMS, template, aj.COptimal(criterion), fixed=["shape"])
     rows = (sheet := aj.schedule(best, 10, stress_step=5)).to_frame()
     assert sheet.plan.profiles[0].start % 5 == 0
-    assert "stop at failure 8" in rows["action"].tolist()
+    assert rows["action"].tolist()[1:] == ["stop at failure 8", "if still running, hold"]
+    lives = THERMAL.quantile(
+        THERMAL_PARAMS, stats.beta(8, 3).ppf((np.arange(4000) + 0.5) / 4000), sheet.plan.profiles[0]
+    )
+    assert_allclose(rows["time"][1], np.mean(lives), rtol=1e-3)
     assert_allclose(rows["expected_failures"].sum(), 8)
 
 
