@@ -44,6 +44,8 @@ def main() -> None:
         found = np.asarray(jax.jit(jax.vmap(function))(*points.T))
         right = np.array([float(mpmath.diff(exact, tuple(own), orders)) for own in points])
         errors = np.abs(found / right - 1)
+        shape, x = np.exp(points[errors.argmax()])
         print(
-            f"derivatives {orders}: median error {np.median(errors):.0e}, worst {errors.max():.0e}"
+            f"derivatives {orders}: median error {np.median(errors):.0e}, "
+            f"worst {errors.max():.0e}, at shape {shape:.3g} and x {x:.3g}"
         )

@@ -156,8 +156,9 @@ def log_gamma_survival(shape: Numbers, x: Numbers) -> Array:
 def _log_gamma_survival(shape: Array, x: Array) -> Array:
     shape, x = jnp.broadcast_arrays(shape, x)
     far, plain = x > 300 * (shape + 1), (x > 0) & (x < jnp.inf)
-    root, near = jnp.sqrt(shape), jnp.where(plain & ~far, x, shape)
-    found = tails(1 / root, root * (jnp.log(near) - jnp.log(shape)))[0]
+    root, near = jnp.sqrt(shape), plain & ~far
+    log_ratio = jnp.where(near, jnp.log(jnp.where(near, x, 1.0)) - jnp.log(shape), 0.0)
+    found = tails(1 / root, root * log_ratio)[0]
     # Far out, a change of shape at a fixed x is a small difference of large changes in q and w.
     large, series = jnp.where(plain & far, x, 300 * (shape + 1)), jnp.ones_like(x)
     for n in range(6, 0, -1):

@@ -66,6 +66,18 @@ def test_its_derivatives_are_the_cumulants_of_the_log_beyond_x(shape, x):
     assert np.isfinite(jax.grad(aj.log_gamma_survival, (0, 1))(shape, 0.0)).all()
 
 
+@slow
+def test_a_fourth_derivative_near_zero_is_that_of_the_first_term():
+    def fourth(function):
+        return jax.jit(jax.jacfwd(jax.jacfwd(jax.jacfwd(jax.grad(function)))))(0.01)
+
+    assert_allclose(
+        fourth(lambda a: aj.log_gamma_survival(a, 1e-95)),
+        fourth(lambda a: jnp.log1p(-jnp.exp(a * np.log(1e-95) - jax.lax.lgamma(a + 1)))),
+        rtol=1e-7,
+    )
+
+
 def test_the_generalized_gamma_holds_three_families():
     def rates(life, **params):
         return aj.Model(life).log_likelihood(params, [[0.01], [3], [40]], np.array([[True, False]]))
