@@ -68,6 +68,7 @@ def test_a_mesh_with_explicit_axes():
 
 
 @pytest.mark.parametrize("model", [WEIBULL, OWN_WEIBULL])
+@pytest.mark.slow
 def test_strict_dtype_promotion(model):
     with jax.numpy_dtype_promotion("strict"):
         best = aj.optimize(model, PARAMS, steps(), C)

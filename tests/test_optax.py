@@ -14,6 +14,7 @@ STEPS = aj.Plan(aj.Step([15, 30], aj.Free()), censoring=aj.TypeI(150))
     [optax.adam, optax.lbfgs],
     ids=["adam", "with a line search"],
 )
+@pytest.mark.slow
 def test_an_optimiser_written_in_the_call_compiles_once_at_any_rate(make, compilations):
     expected = aj.optimize(MODEL, VALUES, STEPS, aj.DOptimal()).value
     for rate in 0.02, 0.03:

@@ -69,6 +69,7 @@ def test_a_sweep_of_fits_equals_single_fits():
     assert len(fits.intervals().to_frame()) == 5
 
 
+@pytest.mark.slow
 def test_the_gpu_s_wide_chunks_give_the_same_plans_and_lower_for_cuda(monkeypatch):
     def plan(intercept):
         return aj.optimize(

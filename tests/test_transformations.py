@@ -141,6 +141,7 @@ def test_simulated_times_are_differentiable():
 
 
 @pytest.mark.parametrize("work", ["optimize", "evaluate", "fit"])
+@pytest.mark.slow
 def test_a_bad_lane_spoils_neither_values_nor_a_shared_gradient(work):
     data = aj.simulate(KEY, WEIBULL, PARAMS, steps([800], levels=TWO), 30)
 

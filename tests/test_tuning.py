@@ -36,6 +36,7 @@ def test_a_power_keeps_its_signs_and_limits():
 
 
 @given(shape=st.lists(st.integers(1, 30), min_size=2, max_size=3), seed=st.integers(0, 9))
+@pytest.mark.slow
 def test_folded_reductions(shape, seed):
     random = np.random.default_rng(seed)
     x, axes = random.integers(-99, 99, (*shape, 8)), tuple(random.permutation(len(shape))[:2])

@@ -114,6 +114,7 @@ def test_actual_risks_are_those_of_simulate_fit_and_decide():
     assert_allclose(risks.consumer_stderr, (risks.consumer * (1 - risks.consumer) / 1e4) ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_step_template_with_a_constraint_under_vmap():
     def design(share):
         return aj.acceptance_plan(

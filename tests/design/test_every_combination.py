@@ -44,7 +44,7 @@ def combinations():
             rule,
             scheme,
             id=f"{family.__name__}-{profile}-{rule.__name__}-{scheme}",
-            marks=[pytest.mark.slow] * (profile in ("ramp", "piecewise") and i > 0),
+            marks=[pytest.mark.slow] * (profile == "piecewise" or (profile == "ramp" and i > 0)),
         )
 
 

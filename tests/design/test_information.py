@@ -92,6 +92,7 @@ POWER_LAW = aj.LogLinear(lambda stress: -jnp.log(stress))
         ("Weibull", aj.Weibull(), aj.KhamisHiggins, "short and empty steps", None),
     ],
 )
+@pytest.mark.slow
 def test_both_routes_hold_under_hard_profiles_at_any_shape(family, life, rule, profile, end):
     model, (profile, segments) = aj.Model(life, POWER_LAW, rule()), HARD_PROFILES[profile]
     plan = aj.Plan(profile, censoring=end and aj.TypeI(end))

@@ -42,6 +42,7 @@ def test_global_optima_with_exactly_empty_steps(model, values, variance, used):
     shape=st.floats(0.6, 4),
     end=st.floats(200, 8000),
 )
+@pytest.mark.slow
 def test_no_plan_of_a_fine_grid_beats_the_optimum(intercept, slope, shape, end):
     params = {"intercept": intercept, "slope": slope, "shape": shape}
     best = aj.optimize(WEIBULL, params, steps(end=end), C)
@@ -105,6 +106,7 @@ def test_bounded_change_times_stay_in_order_and_reach_their_bounds():
     assert_allclose(plan.profiles[0].change_times[:2], found.x[:2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_corner_may_lie_past_the_end_but_a_step_may_not():
     def ramp(corner):
         return aj.Plan(aj.PiecewiseLinear([0, corner], [0, 1]), censoring=aj.TypeI(300))
@@ -153,6 +155,7 @@ def test_forty_steps_do_at_least_as_well_as_any_two_of_their_levels():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.02), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_any_optax_optimiser(optimizer):
     best = aj.optimize(WEIBULL, PARAMS, steps(), C, optimizer=optimizer)
     assert_allclose(best.value, 5.629386722824577, rtol=1e-7)
@@ -201,6 +204,7 @@ def test_constrained_optima_match_slsqp(constraint, slack):
     assert_allclose(best.value, np.exp(found.fun), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_max_duration_under_type_ii_and_under_vmap():
     template = aj.templates.two_level(0.1, 1.0, aj.TypeII(0.5))
     limits = np.array([10.0, 600.0, 1500.0])

@@ -191,6 +191,7 @@ class TestSeoAndPan:
             > 0.999
         )
 
+    @pytest.mark.slow
     def test_a_region_with_a_corner_cut_off(self):
         def region(stress):
             return stress["x1"] + stress["x2"] - 0.3

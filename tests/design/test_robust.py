@@ -33,6 +33,7 @@ def test_a_bayesian_plan_minimises_the_weighted_mean():
     assert_allclose(found, np.prod(determinants) ** 0.25)
 
 
+@pytest.mark.slow
 def test_a_minimax_plan_matches_a_grid_search_and_beats_the_local_one():
     """Over intercepts from 8.5 to 9.5 and slopes from -5 to -3."""
     own_best = np.array([least(lambda t, i=i: variances(t)[i]).fun for i in range(4)])

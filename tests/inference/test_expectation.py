@@ -23,6 +23,7 @@ def agree(simulated, exact, x, rtol=0.05):
     assert_allclose(jax.tree.leaves(slope), jax.tree.leaves(right_slope), rtol=rtol)
 
 
+@pytest.mark.slow
 def test_an_end_a_change_time_a_level_a_share_and_a_parameter():
     def simulated(x):
         profiles = [aj.Step([x["level"], 1.0], [x["change"]]), aj.Constant(1.0)]

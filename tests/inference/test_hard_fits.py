@@ -194,6 +194,7 @@ def test_an_unused_branch_spoils_no_derivative(form):
     assert not vector(jax.grad(aj.Reliability(0.2, 0), 1)(model, params)).any()
 
 
+@pytest.mark.slow
 def test_a_reliability_that_rounds_to_one_has_likelihood_bounds_only():
     model = aj.Model(aj.Distribution(SHIFTED["where"], ["shape"], ["shape"]), aj.LogLinear())
     time = np.array([0.2, 4, 5, 7, 6, 3.5])

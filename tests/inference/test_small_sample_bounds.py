@@ -66,6 +66,7 @@ def test_wald_bounds_on_a_reliability_are_normal_on_the_standard_scale(model, st
     assert_allclose([found.lower, found.upper], standard.sf([z + reach, z - reach]), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_user_s_reliability_that_rounds_to_one_has_the_built_in_likelihood_bounds():
     times = np.array([3e3, 87_600])
     own, built_in = (aj.fit(model, SIX) for model in (OWN_LOGNORMAL, LOGNORMAL))
