@@ -41,8 +41,9 @@ def group_rows(
     for time, words in [*_changes(model, profile, steps), *scheme._instructions().items()]:
         actions.setdefault(time, []).append(words)
     stop = own.duration() if end is None else float(end)
-    for time in actions:
-        actions[time][:0] = ["if still running"] * (end is None and time > stop)
+    for time, due in actions.items():
+        if end is None and time > stop:
+            due.insert(0, "if still running")
     actions.setdefault(stop, []).append(scheme._stopping(size))
     times, settings = sorted(actions), {step["start"]: step["first"] for step in steps}
     hazards, counted = own.hazards(times), 0.0
