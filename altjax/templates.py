@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._core import limits
 from altjax._core.parameters import Values
 from altjax._core.precision import floats, scalar, whole_number
 from altjax._core.pytree import pytree, replace, static
@@ -66,7 +67,7 @@ def equal_allocation(
     low: Number, high: Number, censoring: Censoring = None, *, levels: int = 3
 ) -> AbstractTemplate:
     """Return the same number of units at each level."""
-    count = whole_number(levels, "levels", least=2)
+    count = _level_count(levels)
     return _spaced(low, high, censoring, np.full(count, 1 / count), count)
 
 
@@ -74,7 +75,7 @@ def equal_failures(
     low: Number, high: Number, censoring: Censoring = None, *, levels: int = 3
 ) -> AbstractTemplate:
     """Return the same expected number of failures at each level."""
-    return _spaced(low, high, censoring, None, whole_number(levels, "levels", least=2))
+    return _spaced(low, high, censoring, None, _level_count(levels))
 
 
 def equal_steps(levels: LevelSettings, shortest: Number, longest: Number) -> AbstractTemplate:
@@ -90,6 +91,12 @@ def least_duration(levels: LevelSettings, least: Numbers, end: Number) -> Abstra
     template = _LeastDuration(step, times + np.zeros(step._count()), TypeI(scalar(end, "end")))
     verify(template._checks())
     return template
+
+
+def _level_count(levels: int) -> int:
+    count = whole_number(levels, "levels", least=2)
+    limits.enforce(count, limits.GROUPS, "levels", "Three to five are usual.")
+    return count
 
 
 def _range(low: Number, high: Number) -> Free:

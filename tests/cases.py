@@ -57,3 +57,24 @@ def differences(function, x, step=1e-5):
     moves = step * np.diag(np.maximum(np.abs(x), 0.1))
     slopes = [(function(x + h) - function(x - h)) / (2 * h.sum()) for h in moves]
     return np.stack(slopes, axis=-1)
+
+
+def _two_humps(p, exposure):
+    weak = jnp.log(p["weak"]) - (exposure / p["ratio"]) ** p["shape"]
+    return jnp.logaddexp(weak, jnp.log1p(-p["weak"]) - exposure ** p["shape"])
+
+
+TWO_HUMPS = aj.Distribution(_two_humps, *[["weak", "ratio", "shape"]] * 2)
+
+
+def piecewise_hazard(cuts):
+    """A model whose hazard is constant between these times, and log-linear in stress."""
+    edges, names = np.array([0, *cuts, 1e9]), [f"piece{i}" for i in range(len(cuts) + 1)]
+
+    def log_likelihood(p, time, failed, profile):
+        logs = jnp.array([p[name] for name in names]) + p["slope"] * profile.stress(time)
+        lived = jnp.clip(time - edges[:-1], 0, np.diff(edges))
+        current = logs[jnp.searchsorted(edges, time) - 1]
+        return jnp.where(failed, current, 0) - jnp.sum(jnp.exp(logs) * lived)
+
+    return aj.CustomModel(log_likelihood, [*names, "slope"])

@@ -45,6 +45,13 @@ def step_information(family, theta, levels, change_times, end):
 
 def log_rates(family, shape, z):
     """Log survival and log hazard at unit scale, in forms that take complex numbers."""
+    if family == "TwoHumps":  # the share of weak units, their relative scale, and the shape
+        share, scale, shape = shape
+        logs = shape * np.stack([z - np.log(scale), z])
+        parts = np.log([share, 1 - share]).reshape(2, *[1] * z.ndim) - np.exp(logs)
+        left = np.exp(parts - (top := parts.real.max(axis=0)))
+        hazard = shape * np.sum(left * np.exp(logs), axis=0) / left.sum(axis=0)
+        return top + np.log(left.sum(axis=0)), np.log(hazard) - z
     if family == "Weibull":
         return -np.exp(shape * z), np.log(shape) + (shape - 1) * z
     if family == "Lognormal":
@@ -58,20 +65,20 @@ def log_rates(family, shape, z):
     return log_survival, np.log(shape) + (shape - 1) * z + log_survival
 
 
-def profile_information(family, theta, log_scale, segments, cumulative=True):
+def profile_information(family, theta, log_scale, segments, cumulative=True, step=0.1):
     """By brute force: 10 Gauss nodes on each of thousands of panels, and complex-step scores.
 
     `segments` lists (length, level, rate), of which the last length may be inf. `log_scale` is a
-    function of (theta, stress), and the last of theta is the shape.
+    function of (theta, stress), and theta ends with the shape. A panel spans `step` in log odds.
     """
     roots, weights = np.polynomial.legendre.leggauss(10)
     powers = np.polynomial.legendre.legvander(roots, 10)
     running = powers @ np.polynomial.legendre.legint(np.linalg.inv(powers[:, :10]), lbnd=-1)
     start, blocks = 0.0, []
     for length, level, rate in segments:
-        y = np.arange(-140, 30 if length < np.inf else 110, 0.1)[:, None] + 0.05 * roots
+        y = np.arange(-140, 30 if length < np.inf else 110, step)[:, None] + step / 2 * roots
         elapsed = length * special.expit(y) if length < np.inf else np.exp(y)
-        stretch = 0.05 * elapsed * (special.expit(-y) if length < np.inf else 1)
+        stretch = step / 2 * elapsed * (special.expit(-y) if length < np.inf else 1)
         blocks += [(start + elapsed, level + rate * elapsed, stretch)] * int(length > 0)
         start += length
     time, stress, stretch = map(np.concatenate, zip(*blocks, strict=True))
@@ -83,7 +90,9 @@ def profile_information(family, theta, log_scale, segments, cumulative=True):
     def rates(theta):
         scale = log_scale(theta, stress)
         z = np.log(so_far(np.exp(-scale))) if cumulative else np.log(time) - scale
-        log_survival, log_hazard = log_rates(family, theta[-1], z)
+        log_survival, log_hazard = log_rates(
+            family, theta[-3:] if family == "TwoHumps" else theta[-1], z
+        )
         log_hazard = log_hazard - scale
         return log_survival if cumulative else -so_far(np.exp(log_hazard)), log_hazard
 
@@ -93,6 +102,28 @@ def profile_information(family, theta, log_scale, segments, cumulative=True):
         used = (mass > 1e-200) & (moved[0][0].real > -200) & (moved[0][0].real <= 0)
     scores = np.array([log_hazard.imag[used] * 1e20 for _, log_hazard in moved])
     return scores * mass[used] @ scores.T
+
+
+def piecewise_information(cuts, logs, slope, levels, end):
+    """Of (log hazard of each piece, slope), in closed form, for equal groups at these levels."""
+    lengths, total = np.diff(np.minimum([0, *cuts, end], end)), 0
+    for level in levels:
+        survival = np.exp(-np.r_[0, np.cumsum(np.exp(np.add(logs, slope * level)) * lengths)])
+        scores = np.c_[np.eye(len(logs)), [level] * len(logs)]
+        total += scores.T * -np.diff(survival) @ scores / len(levels)
+    return total
+
+
+def relative_errors(matrices, right):
+    """The largest error about any combination of parameters; NaN if all but singular."""
+    sizes = np.sqrt(np.diagonal(right, axis1=1, axis2=2))
+    with np.errstate(all="ignore"):
+        scaled = np.nan_to_num(right / sizes[:, :, None] / sizes[:, None, :])
+    usable = (np.linalg.eigvalsh(scaled)[:, 0] > 1e-7) & (sizes.min(axis=1) > 1e-4)
+    whiten, errors = np.linalg.inv(np.linalg.cholesky(right[usable])), np.full(len(right), np.nan)
+    gaps = np.abs(whiten @ (np.asarray(matrices) - right)[usable] @ whiten.mT).max(axis=(1, 2))
+    errors[usable] = np.nan_to_num(gaps, nan=np.inf)
+    return errors
 
 
 def extreme_value_information(end):

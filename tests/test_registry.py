@@ -218,8 +218,9 @@ def unregistered_parts():
         part
         for part in {aj.Interaction}.union(*map(descendants, BASES))
         if part.__module__.startswith("altjax.") and not inspect.isabstract(part)
-        # A private class with subclasses only holds what they share.
-        if part in exported or not (part.__name__.startswith("_") and part.__subclasses__())
+        # A private or abstract class with subclasses only holds what they share.
+        if part in exported
+        or not (part.__name__.startswith(("_", "Abstract")) and part.__subclasses__())
     }
     for entry in ENTRIES:
         case = registry.build(registry.simplest_with({entry.name}))

@@ -5,6 +5,7 @@ import numpy as np
 from altjax._acceptance.costs import Costs, Risks
 from altjax._acceptance.large_sample import Lots, Statistic
 from altjax._acceptance.scheme import Scheme, designed
+from altjax._core.options import warn_unused
 from altjax._core.precision import require_x64
 from altjax._core.status import InputError
 from altjax._core.types import Params
@@ -13,7 +14,8 @@ from altjax._design.criteria.constraints import Constraints
 from altjax._design.criteria.objective import make_objective
 from altjax._design.optimize import make_problem
 from altjax._design.search.template import Template
-from altjax._experiment.plan import require_any_size
+from altjax._experiment.free import frees
+from altjax._experiment.plan import Plan, require_any_size
 from altjax._experiment.profiles.base import AbstractProfile
 from altjax._experiment.profiles.builtin import Use, as_profile
 from altjax._models.base import AbstractModel, require_model, reviewed_profile
@@ -29,6 +31,7 @@ def acceptance_plan(
     constraints: Constraints = (),
     *,
     joint: bool = False,
+    adaptive: bool = False,
     throw: bool = True,
 ) -> Scheme:
     """Design a scheme that accepts a lot if mu - k sigma of log life is at least a log limit.
@@ -46,6 +49,7 @@ def acceptance_plan(
         costs: If given, n is chosen for the least expected cost.
         constraints: As for `optimize`.
         joint: Choose the plan too for cost, which pays when test time is expensive.
+        adaptive: As for `optimize`.
         throw: Whether a failed concrete call raises. If not, see the result's `status`.
     """
     require_x64()
@@ -54,11 +58,15 @@ def acceptance_plan(
         raise InputError("risks must be an aj.Risks, and costs an aj.Costs.")
     if joint and costs is None:
         raise InputError("joint=True chooses the plan for cost, so it needs costs=.")
+    if isinstance(template, Plan) and not frees(template):
+        warn_unused(acceptance_plan, "for a plan with nothing Free", joint=joint)
+        joint = False
     reviewed_profile(model, use_stress)
     if not isinstance(use_stress, AbstractProfile):
         use_stress = as_profile(use_stress)._levels()
     lots = Lots(model, model._parameters.read(params), use_stress, risks, costs)
-    objective = make_objective(model, lots.params, COptimal(Statistic(np.float64(0), use_stress)))
+    criterion = COptimal(Statistic(np.float64(0), use_stress))
+    objective = make_objective(model, lots.params, criterion, adaptive=adaptive)
     scheme = designed(lots, make_problem(objective, template, constraints), joint)
     require_any_size(scheme.plan, "acceptance_plan")
     if throw:

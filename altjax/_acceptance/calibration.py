@@ -10,7 +10,6 @@ from jax.tree_util import Partial
 
 from altjax._acceptance.large_sample import Lots
 from altjax._compile import compiled
-from altjax._core.precision import whole_number
 from altjax._core.pytree import pytree, static
 from altjax._core.status import InputError, NoAnswerError, is_traced
 from altjax._core.tables import Table, Tabular
@@ -18,7 +17,12 @@ from altjax._core.types import Number
 from altjax._experiment.data.rows import padded_length
 from altjax._experiment.plan import Plan
 from altjax._inference.fitting.maximise import refitted
-from altjax._inference.simulation.simulate import require_key, run_test
+from altjax._inference.simulation.simulate import (
+    replication_count,
+    require_key,
+    rows_of_test,
+    run_test,
+)
 from altjax._models.quantiles import location_spread
 from altjax._sweep.sweep import sweep
 
@@ -82,10 +86,11 @@ def simulated(key: Array, lots: Lots, plan: Plan, units: Array, replications: in
     require_key(key)
     if is_traced(units) or np.ndim(units) > 1:
         raise InputError("Simulating risks needs one concrete scheme.")
+    size = int(np.sum(units))
+    count = replication_count(replications, rows_of_test(lots.model, plan, size), least=100)
     # Spare rows let neighbouring sample sizes share compiled code.
-    rows = padded_length(int(np.sum(units)))
-    keys = jax.random.split(key, whole_number(replications, "replications", least=100))
-    return sweep(Partial(_Trial.run, _Trial(lots, plan, units, rows)), keys)
+    trial = _Trial(lots, plan, units, padded_length(size))
+    return sweep(Partial(_Trial.run, trial), jax.random.split(key, count))
 
 
 def accepted(lots: Lots, estimates: Estimates, k: Array, p: Number) -> Array:

@@ -20,6 +20,7 @@ from altjax._core.status import (
     Status,
     finite,
     first_problem,
+    is_inaccurate,
     nan_unless,
     verify,
 )
@@ -211,7 +212,10 @@ class Scheme(Solved):
 
 
 def designed(lots: Lots, problem: Problem, joint: bool) -> Scheme:
-    return _scheme(lots, joint, choose(lots, problem, joint), None)
+    choice = choose(lots, problem, joint)
+    if is_inaccurate(choice.status) and not problem.objective.adaptive:
+        choice = choose(lots, problem.made_adaptive(), joint)
+    return _scheme(lots, joint, choice, None)
 
 
 def _scheme(

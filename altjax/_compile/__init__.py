@@ -16,7 +16,8 @@ from altjax._compile.tracing.user_functions import (
     first_axes,
     name_of,
 )
-from altjax._compile.waiting import building, is_long_wait
+from altjax._compile.tracing.work import work_of
+from altjax._compile.waiting import building, is_long_wait, running
 
 __all__ = [
     "Backend",
@@ -36,7 +37,9 @@ __all__ = [
     "name_of",
     "on_host",
     "raw",
+    "running",
     "trace",
     "typed",
     "with_backend",
+    "work_of",
 ]

@@ -189,7 +189,7 @@ def _call(function: Callable[..., PyTree], args: PyTree, options: dict[str, Hash
             return result
     with waiting.building():
         code, numbers = _recorded(task, functions, arrays)
-        return _CACHE.keep(task, code)(code.recording.packed(numbers), arrays)
+    return _CACHE.keep(task, code)(code.recording.packed(numbers), arrays)
 
 
 def _candidates(task: _Task, functions: list[UserFunction]) -> Iterator[_Code]:

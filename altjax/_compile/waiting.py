@@ -1,4 +1,4 @@
-"""The wait for a new program: kept short, and explained to a person if it is long."""
+"""The wait for a new program or a long run, explained to a person who is watching."""
 
 import contextlib
 import gc
@@ -6,12 +6,17 @@ import inspect
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from typing import TextIO
+from collections.abc import Callable, Iterator
+from typing import TextIO, TypeAlias
 
 # A shorter wait needs no explanation.
 QUIET_SECONDS = 3.0
+_REFRESH_SECONDS = 1.0
 
+_Line: TypeAlias = Callable[[str], str]
+"""The text to show, given the name of the public function that was called."""
+
+_lines: list[_Line] = []
 _waiting = threading.Lock()
 
 
@@ -46,36 +51,47 @@ def building() -> Iterator[None]:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        with _explained():
+        with _explained(lambda name: f"compiling {name} for a new kind of problem ..."):
             yield
     finally:
         if collecting:
             gc.enable()
 
 
+def running(activity: str) -> contextlib.AbstractContextManager[None]:
+    """Explain a long computation, with a count of its seconds."""
+    began = time.monotonic()
+    return _explained(lambda _: f"{activity} ... {time.monotonic() - began:.0f} s")
+
+
 @contextlib.contextmanager
-def _explained() -> Iterator[None]:
-    """Show the line if the block takes long, and wipe it afterwards."""
-    stream = sys.stderr
-    if not _is_watched(stream) or not _waiting.acquire(blocking=False):
+def _explained(line: _Line) -> Iterator[None]:
+    """Show the innermost line if the outermost block takes long, and wipe it afterwards."""
+    with contextlib.ExitStack() as stack:
+        if _is_watched(sys.stderr):
+            _lines.append(line)
+            stack.callback(_lines.remove, line)
+            if _waiting.acquire(blocking=False):
+                stack.callback(_waiting.release)
+                done = threading.Event()
+                writer = threading.Thread(target=_show, args=(sys.stderr, _asked_for(), done))
+                writer.start()
+                stack.callback(writer.join)
+                stack.callback(done.set)
         yield
-        return
-    line, shown = f"altjax: compiling {_asked_for()} for a new kind of problem ...", []
 
-    def write(text: str) -> None:
-        with contextlib.suppress(OSError, ValueError):  # the stream was closed meanwhile
-            print(text, end="", file=stream, flush=True)
 
-    def show() -> None:
-        shown.append(line)
-        write(line)
+def _show(stream: TextIO, name: str, done: threading.Event) -> None:
+    """Keep the line up to date until the work is `done`."""
 
-    (timer := threading.Timer(QUIET_SECONDS, show)).start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        _waiting.release()
-        timer.join()
-        if shown:
-            write("\r" + " " * len(line) + "\r")
+    def replace(old: str, new: str) -> str:
+        if new != old:
+            wipe = f"\r{' ' * len(old)}\r" if old else ""
+            with contextlib.suppress(OSError, ValueError):  # the stream was closed meanwhile
+                print(wipe + new, end="", file=stream, flush=True)
+        return new
+
+    shown, pause = "", QUIET_SECONDS
+    while not done.wait(pause):
+        shown, pause = replace(shown, f"altjax: {_lines[-1](name)}"), _REFRESH_SECONDS
+    replace(shown, "")

@@ -4,6 +4,8 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 Adapter = Callable[..., Any]
 """A module-level function that calls the user's, which is its first argument."""
 
@@ -24,3 +26,8 @@ class AbstractFunction(abc.ABC):
 def is_function(node: object) -> bool:
     # This is asked of every node at every call, and an abstract class's isinstance is slow.
     return AbstractFunction in type(node).__mro__
+
+
+def holds_function(tree: object) -> bool:
+    """Return whether any part of a pytree is a user's function."""
+    return any(map(is_function, jax.tree.leaves(tree, is_leaf=is_function)))

@@ -1,12 +1,15 @@
-"""An error for an unknown keyword that names the one which was meant."""
+"""An error for an unknown keyword, and a warning for a known one that has no effect."""
 
 import difflib
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
-from altjax._core.status import InputError
+import numpy as np
+
+from altjax._core.status import InputError, is_traced, warn
+from altjax._core.tables import listed
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -40,3 +43,19 @@ def with_hints(synonyms: Mapping[str, str]) -> Callable[[Callable[P, T]], Callab
         return checked
 
     return decorate
+
+
+def warn_unused(function: Callable[..., object], when: str, **given: object) -> None:
+    """Warn of those `given` arguments that are not at their defaults in a function's signature.
+
+    `when` ends the sentence "f() does not use x=", as in "without key=".
+    """
+    parameters = inspect.signature(function).parameters
+
+    def is_default(value: Any, default: Any) -> bool:
+        return value is default or (
+            default is not None and not is_traced(value) and np.array_equal(value, default)
+        )
+
+    if names := [f"{k}=" for k, v in given.items() if not is_default(v, parameters[k].default)]:
+        warn(f"{function.__name__}() does not use {listed(names)} {when}.")

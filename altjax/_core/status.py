@@ -42,6 +42,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 5
     NOT_CONVERGED = 6
     INVALID_MODEL = 7
+    INACCURATE = 8
 
     @property
     def message(self) -> str:
@@ -76,6 +77,13 @@ _ADVICE = {
         "Your model is no distribution of life here. Its log survival must be at most 0, must not "
         "jump when stress changes, and must agree with its density. Check that it returns a log, "
         "and use profile.integrate for the exposure under changing stress."
+    ),
+    Status.INACCURATE: (
+        "The information could not be integrated accurately. Under jit, vmap or sweep, pass "
+        "adaptive=True. If that fails too, the model has a jump that moves with its parameters, a "
+        "density that disagrees with its survival, a jump along a ramp or within a duty cycle, or "
+        "a threshold under a shape near 2. Smooth a jump, or begin a new segment of the profile "
+        "there. Failures that are recorded by interval need no such integral."
     ),
     Status.INFEASIBLE: "The constraints cannot be met. Relax them or widen the template.",
     Status.NOT_CONVERGED: (
@@ -135,11 +143,17 @@ def has_failed(code: AnyArray) -> bool:
     return not is_traced(code) and bool(np.any(np.asarray(code)))
 
 
+def is_inaccurate(code: AnyArray) -> bool:
+    """Return whether a status is concrete, and says that adaptive quadrature is needed."""
+    return not is_traced(code) and bool(np.any(np.asarray(code) == Status.INACCURATE))
+
+
 def fail(code: AnyArray, message: str | None = None) -> NoReturn:
     """Raise the error that belongs to a concrete status."""
     codes = np.ravel(code)
     status = Status(int(codes[np.flatnonzero(codes)[0]]))
-    kinds: dict[Status, type[Exception]] = {Status.NOT_CONVERGED: SolveError}
+    kinds: dict[Status, type[Exception]]
+    kinds = dict.fromkeys((Status.NOT_CONVERGED, Status.INACCURATE), SolveError)
     kinds |= dict.fromkeys((Status.INVALID_INPUT, Status.INVALID_MODEL), InputError)
     raise kinds.get(status, NoAnswerError)(message or status.message)
 

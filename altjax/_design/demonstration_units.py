@@ -4,6 +4,7 @@ import numpy as np
 from jax import Array
 
 from altjax._compile import compiled
+from altjax._core import limits
 from altjax._core.parameters import Values
 from altjax._core.precision import require_x64, scalar, whole_number
 from altjax._core.status import InputError, NoAnswerError, holds, is_traced, verify
@@ -54,6 +55,7 @@ def demonstration_units(
     (target := Reliability(time, stress))._review(model)
     reliability, level = scalar(reliability, "reliability"), scalar(level, "level")
     allowed = whole_number(failures, "failures", least=0)
+    limits.enforce(allowed, limits.ALLOWED_FAILURES, "failures", "With so many, use sample_size.")
     if is_traced((model, values, plan, target, reliability, level)):
         raise InputError("demonstration_units gives a whole number, so it needs concrete values.")
     verify([level_check(level), (target.time > 0, "time must be positive.")])

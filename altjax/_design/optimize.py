@@ -3,15 +3,23 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 from jax import Array
 
 from altjax._compile import UserFunction
+from altjax._core.options import warn_unused
 from altjax._core.precision import scalar, whole_number
 from altjax._core.pytree import replace
-from altjax._core.status import InputError, fail, finite, has_failed, verify
+from altjax._core.status import InputError, Status, fail, finite, has_failed, is_inaccurate, verify
 from altjax._core.types import Fixed, Number
 from altjax._design.criteria.builtin import Criterion
 from altjax._design.criteria.constraints import Constraints, as_constraints
+from altjax._design.criteria.efficiency import (
+    UNDEFINED_EFFICIENCY,
+    Reference,
+    as_reference,
+    efficiency_of,
+)
 from altjax._design.criteria.evaluate import assessed
 from altjax._design.criteria.objective import (
     DesignObjective,
@@ -20,7 +28,7 @@ from altjax._design.criteria.objective import (
     Previous,
     make_objective,
 )
-from altjax._design.optimum import Optimum, solve
+from altjax._design.optimum import Optimum, solve, why_unsolved
 from altjax._design.search.formulations import Shortest
 from altjax._design.search.problem import Problem
 from altjax._design.search.solver import best_of_each_draw
@@ -45,6 +53,7 @@ def optimize(
     n: Number | None = None,
     start: Plan | Sequence[Plan] | None = None,
     starts: int | None = None,
+    adaptive: bool = False,
     throw: bool = True,
 ) -> Optimum:
     """Return the best plan of a template. Its value and its numbers are differentiable.
@@ -64,10 +73,14 @@ def optimize(
         n: With `previous`, the number of units still to be tested.
         start: A plan of the template's form, or a list of them, to polish as well. The result is
             no worse than any that lies within the template and the constraints.
-        starts: How many screened points to polish, if not the default for the template.
+        starts: How many screened points to polish, if not the default for the template. A
+            number beyond the screen's, which is at most 2,048, means all of them.
+        adaptive: Whether to refine the quadrature at every step of the search, and in derivatives,
+            which is slower. A concrete call does so by itself where it must. Under `jit`, `vmap`
+            or `sweep` such a case has the status `INACCURATE` instead.
         throw: Whether a failed concrete call raises. If not, see the result's `status`.
     """
-    objective = make_objective(model, params, criterion, fixed, previous, n)
+    objective = make_objective(model, params, criterion, fixed, previous, n, adaptive)
     problem = make_problem(objective, template, constraints, optimizer, starts)
     given = tuple(start) if isinstance(start, list | tuple) else (start,) * (start is not None)
     for plan in given:
@@ -88,13 +101,14 @@ def shortest_test(
     previous: Previous = None,
     n: Number | None = None,
     starts: int | None = None,
+    adaptive: bool = False,
     throw: bool = True,
 ) -> Optimum:
     """Return the plan that ends earliest among those whose criterion is as good as `value`.
 
     The template needs a free end, such as `TypeI(Free(low, high))`. The rest is as for `optimize`.
     """
-    objective = make_objective(model, params, criterion, fixed, previous, n)
+    objective = make_objective(model, params, criterion, fixed, previous, n, adaptive)
     problem = make_problem(objective, template, constraints, optimizer, starts)
     if objective.worst_case:
         raise InputError("shortest_test takes planning values or their Average, not a WorstCase.")
@@ -117,28 +131,41 @@ def efficiency(
     fixed: Fixed = (),
     previous: Previous = None,
     n: Number | None = None,
+    adaptive: bool = False,
 ) -> Array:
     """Return the share of `plan`'s units with which `reference` would do as well.
 
     `reference` is another plan, or a template, which stands for its best plan. With `WorstCase` in
-    place of `params` it is the least efficiency over the draws.
+    place of `params` it is the least efficiency over the draws. It does not depend on the scale of
+    a criterion of your own, which must fall as the information grows.
     """
-    objective = make_objective(model, params, criterion, fixed, previous, n)
-    losses = assessed(objective, plan)[1]
+    objective = make_objective(model, params, criterion, fixed, previous, n, adaptive)
+    _, losses, objective = assessed(objective, plan)
     if isinstance(reference, Plan) and not frees(reference):
-        reference_losses = assessed(objective, reference)[1]
+        warn_unused(efficiency, "with a reference that has nothing Free", constraints=constraints)
     elif objective.worst_case:
-        reference_losses, status = best_of_each_draw(
-            make_problem(objective, reference, constraints)
-        )
-        if has_failed(status):
-            fail(status)
+        best = _best_of_each(make_problem(objective, reference, constraints))
+        return _efficiency(objective, losses, best)
     else:
-        best = _solved(make_problem(objective, reference, constraints), None, True)
-        reference_losses = assessed(objective, best.plan)[1]
-    comparable = objective.criterion._logarithmic | (losses > 0)
-    verify([(comparable, "Efficiency needs a positive criterion.")])
-    return objective.efficiency(losses, reference_losses)
+        reference = _solved(make_problem(objective, reference, constraints), None, True)._plan
+    _, reference_losses, objective = assessed(objective, reference)
+    return _efficiency(objective, losses, as_reference(objective, reference, reference_losses))
+
+
+def _best_of_each(problem: Problem) -> Reference:
+    best, status = best_of_each_draw(problem)
+    if is_inaccurate(status) and not problem.objective.adaptive:
+        return _best_of_each(problem.made_adaptive())
+    if has_failed(status):
+        no_flags = np.zeros(len(problem.constraints) + 1, bool)
+        fail(status, why_unsolved(problem, Status(int(status)), no_flags, None))
+    return best
+
+
+def _efficiency(objective: DesignObjective, losses: Array, reference: Reference) -> Array:
+    share = efficiency_of(objective, losses, reference)
+    verify([(share == share, UNDEFINED_EFFICIENCY)])
+    return share
 
 
 def make_problem(
@@ -152,7 +179,8 @@ def make_problem(
     objective.review(template)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError("optimizer must be an optax transformation, such as optax.adam(0.02).")
-    starts = None if starts is None else whole_number(starts, "starts")
+    if starts is not None:
+        starts = whole_number(starts, "starts")
     descent = None if optimizer is None else UserFunction(optimizer)
     return Problem(objective, template, as_constraints(constraints), descent, starts)
 

@@ -10,8 +10,18 @@ from jax import Array
 from altjax._compile import compiled
 from altjax._core.parameters import Values
 from altjax._core.pytree import pytree, replace
-from altjax._core.status import Status, fail, first_problem, has_failed, is_traced, nan_unless
+from altjax._core.status import (
+    Status,
+    fail,
+    first_problem,
+    has_failed,
+    is_inaccurate,
+    is_traced,
+    nan_unless,
+)
 from altjax._core.tables import Outcome, Table, cell
+from altjax._core.types import AnyArray
+from altjax._design.criteria.efficiency import UNDEFINED_EFFICIENCY
 from altjax._design.criteria.evaluate import assess, explanation
 from altjax._design.reports.reading_rows import measures
 from altjax._design.reports.steps import Steps, all_steps
@@ -138,12 +148,12 @@ def plan_rows(steps: Steps) -> list[dict[str, Any]]:
     return [{name: step[name] for name in columns} for step in steps]
 
 
-def why_unsolved(problem: Problem, status: Status, unmet: Array, requirement: str | None) -> str:
+def why_unsolved(problem: Problem, status: Status, unmet: AnyArray, requirement: str | None) -> str:
     """Return the message for a status.
 
     `requirement` names any constraint that the formulation itself sets.
     """
-    if status == Status.SUCCESS or is_traced((problem, unmet)):
+    if status in (Status.SUCCESS, Status.INACCURATE) or is_traced((problem, unmet)):
         return status.message
     if status == Status.INFEASIBLE:
         names = [*map(repr, problem.constraints), requirement]
@@ -161,11 +171,18 @@ def why_unsolved(problem: Problem, status: Status, unmet: Array, requirement: st
     if cause := first_problem(problem.checks(space)):
         return cause
     central = assess(objective, space.centre)[2]
-    return explanation(objective, space.centre, central) if central else status.message
+    if central:
+        return explanation(objective, space.centre, central)
+    relative = objective.worst_case and not objective.criterion._logarithmic
+    return UNDEFINED_EFFICIENCY if relative and status == Status.INVALID_INPUT else status.message
 
 
 def solve(problem: Problem, shortest: Shortest | None) -> Optimum:
-    return Optimum(**_solve(problem, shortest), _problem=problem, _shortest=shortest)
+    """Return the optimum. A concrete search that its quadrature misled is repeated."""
+    fields = _solve(problem, shortest)
+    if is_inaccurate(fields["_status"]) and not problem.objective.adaptive:
+        return solve(problem.made_adaptive(), shortest)
+    return Optimum(**fields, _problem=problem, _shortest=shortest)
 
 
 @compiled

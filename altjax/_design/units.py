@@ -9,17 +9,26 @@ import numpy as np
 from jax import Array
 
 from altjax._compile import compiled
-from altjax._core.precision import scalar, whole_number
+from altjax._core import limits
+from altjax._core.options import warn_unused
+from altjax._core.precision import scalar
 from altjax._core.pytree import replace
 from altjax._core.sharding import while_loop
-from altjax._core.status import InputError, NoAnswerError, is_traced, verify
+from altjax._core.status import InputError, NoAnswerError, finite, is_traced, verify
 from altjax._core.types import Fixed, Number
 from altjax._design.criteria.builtin import Criterion, Variance, variance_criterion
+from altjax._design.criteria.efficiency import Reference, overall_loss
 from altjax._design.criteria.evaluate import assessed
 from altjax._design.criteria.objective import Models, PlanningValues, make_objective
 from altjax._design.search.problem import Problem
 from altjax._design.search.solver import best_of_each_draw
-from altjax._experiment.plan import Plan, require_any_size, rounded_units
+from altjax._experiment.plan import (
+    Plan,
+    planned_units,
+    require_any_size,
+    rounded_units,
+    size_checks,
+)
 from altjax._inference.bounds.intervals import level_check
 from altjax._models.integration.failure_nodes import ACCURATE
 from altjax._numerics.special.elementary import normal_quantile
@@ -34,6 +43,8 @@ _TIE_TOLERANCE = 1e-13
 _WITHIN_ONE_UNIT = 1 - 1e-7
 # The number of double moves grows as the fourth power of the number of groups.
 _MOST_GROUPS_FOR_DOUBLE_MOVES = 7
+# In a large test the first moves are of one unit in so many, so that a few hundred reach any share.
+_FIRST_STRIDES = 256
 
 
 def whole_units(
@@ -52,7 +63,7 @@ def whole_units(
     remains one. Without, any allocation may be chosen.
     """
     objective = make_objective(model, params, criterion, fixed)
-    assessed(objective, plan)
+    objective = assessed(objective, plan).objective
     plan = replace(plan, _share_limits=None)
     return best_units(Problem(objective, plan, ()), plan, n, keep_shares=keep_shares)
 
@@ -83,25 +94,29 @@ def sample_size(
         precision, level = scalar(precision, "precision"), scalar(level, "level")
         verify([(precision > 1, "precision is a factor above 1, such as 1.5."), level_check(level)])
         stderr = jnp.log(precision) / normal_quantile((1 + level) / 2)
+    else:
+        warn_unused(sample_size, "with stderr=, which is no bound", level=level)
     stderr = scalar(stderr, "stderr")
     verify([(stderr > 0, "stderr must be positive.")])
     objective = make_objective(model, params, variance_criterion(target), fixed)
-    variance, losses = assessed(objective, plan)
+    variance, losses, _ = assessed(objective, plan)
     variance = jnp.exp(jnp.max(losses)) if objective.worst_case else variance
     require_any_size(plan, "sample_size")
     n = jnp.where(stderr > 0, jnp.ceil(variance / stderr**2), jnp.nan)
+    verify([(finite(n), "No test is large enough for that: ask for less precision.")])
     return n if is_traced(n) else int(n)
 
 
 def best_units(problem: Problem, plan: Plan, n: int | Array, *, keep_shares: bool) -> Array:
     """Return the best whole units for each group, or raise if no allocation is feasible."""
-    n = n if is_traced(n) else whole_number(n, "n")
+    n = n if is_traced(n) else planned_units(n)
     units, feasible = exchange(problem, plan, n, keep_shares=keep_shares)
     if not is_traced(feasible) and not feasible:
         raise NoAnswerError(
             f"No allocation of {n} whole units estimates the target within the constraints. "
             "Test more units."
         )
+    verify(size_checks(plan._schemes(), units))
     return units
 
 
@@ -143,6 +158,7 @@ def shortfall(slacks: list[Array], allowed: Array, empty_groups: int | Array = 0
 @functools.cache
 def _moves(groups: int) -> np.ndarray:
     """Return the candidate moves, smallest first: none, one unit and, with few groups, two."""
+    limits.enforce(groups, limits.ROUNDED_GROUPS, "groups", "Round their shares yourself.")
     single = [a - b for a, b in itertools.product(np.eye(groups, dtype=int), repeat=2)]
     double = (
         [a + b for a, b in itertools.combinations(single, 2)]
@@ -155,16 +171,22 @@ def _moves(groups: int) -> np.ndarray:
 
 @compiled
 def exchange(
-    problem: Problem, plan: Plan, n: int | Array, best: Array | None = None, *, keep_shares: bool
+    problem: Problem,
+    plan: Plan,
+    n: int | Array,
+    best: Reference | None = None,
+    *,
+    keep_shares: bool,
 ) -> tuple[Array, Array]:
     """Return the best whole units for each group, and whether they meet the constraints.
 
     This is an exchange algorithm: it starts from largest-remainder rounding, and moves units
-    between groups for as long as that helps. For a worst case, `best` is each draw's least loss, if
-    that is known already.
+    between groups, in strides that halve down to one, for as long as that helps. For a worst case,
+    `best` holds each draw's best plan, if that is known already.
     """
     problem, plan = jax.lax.stop_gradient((problem, plan))
-    objective, exact, moves = problem.objective, n * plan.allocation, _moves(len(plan.profiles))
+    objective, moves = problem.objective, _moves(len(plan.profiles))
+    exact = n * (plan.allocation / jnp.sum(plan.allocation))
     loss_function = objective.loss_function()
     best = best_of_each_draw(problem)[0] if objective.worst_case and best is None else best
     fewest = (exact > 0) & _keeps_groups(problem)
@@ -174,20 +196,22 @@ def exchange(
     def merit(units: Array) -> tuple[Array, Array]:
         trial = replace(plan, allocation=units / n)
         losses = loss_function(trial, ACCURATE)[0]
-        loss = objective.overall_loss(losses, best)
-        limits = [] if plan._share_limits is None else [plan._share_limits @ trial.allocation]
+        loss = overall_loss(objective, losses, best)
+        slacks = [] if plan._share_limits is None else [plan._share_limits @ trial.allocation]
         allowed = jnp.all(units >= 0) & jnp.isfinite(loss)
         if keep_shares:
             allowed &= jnp.all(jnp.abs(units - exact) < reach)
-        return loss, shortfall([*problem.slacks(trial), *limits], allowed, jnp.sum(units < fewest))
+        return loss, shortfall([*problem.slacks(trial), *slacks], allowed, jnp.sum(units < fewest))
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        trials = state[0][None, :] + moves
+        units, _, stride = state
+        trials = units[None, :] + stride * moves
         losses, shortfalls = jax.vmap(merit)(trials)
         least = jnp.min(shortfalls)
         losses = jnp.where((shortfalls == least) & (least < jnp.inf), losses, jnp.inf)
         choice = jnp.argmax(losses <= jnp.min(losses) + _TIE_TOLERANCE * jnp.abs(jnp.min(losses)))
-        return trials[choice], least == 0, choice > 0
+        return trials[choice], least == 0, jnp.where(choice > 0, stride, stride >> 1)
 
-    first = rounded_units(plan.allocation, n), jnp.array(False), jnp.array(True)
-    return while_loop(lambda state: state[2], improve, first)[:2]
+    stride = jnp.asarray(1 if keep_shares else jnp.maximum(n / _FIRST_STRIDES, 1)).astype(int)
+    first = rounded_units(plan.allocation, n), jnp.array(False), stride
+    return while_loop(lambda state: state[2] > 0, improve, first)[:2]

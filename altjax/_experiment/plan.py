@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._core import limits
+from altjax._core.precision import whole_number
 from altjax._core.pytree import assign, call_form, pytree
 from altjax._core.status import Check, InputError, verify
 from altjax._core.types import AnyArray
@@ -42,6 +44,8 @@ class Plan:
     censoring: Any
     _share_limits: AnyArray = None
     """In the plan of a constrained optimum, rows whose products with the shares must be >= 0."""
+    _relative_size: AnyArray = None
+    """While an efficiency is sought, the factor on the number of units, and so on information."""
 
     def __init__(
         self,
@@ -58,6 +62,7 @@ class Plan:
                 'Constant({"temp": 85, "volts": 5}) or Ramp({"volts": 0.1}, start={"temp": 85}).'
             )
         groups = len(profiles)
+        limits.enforce(groups, limits.GROUPS, "groups", "Merge those at nearly the same stress.")
         if isinstance(allocation, AbstractCensoring):
             raise InputError("Pass the censoring by name: Plan(profiles, censoring=...).")
         censoring = as_censoring(censoring, groups)
@@ -73,7 +78,8 @@ class Plan:
         if not is_bare(shares) and len(shares) != groups:
             raise InputError(f"allocation has {len(shares)} shares for {groups} groups.")
         require_same_stresses(profiles)
-        assign(self, profiles=profiles, allocation=shares, censoring=censoring, _share_limits=None)
+        assign(self, profiles=profiles, allocation=shares, censoring=censoring)
+        assign(self, _share_limits=None, _relative_size=None)
         verify(self._checks())
 
     def __repr__(self) -> str:
@@ -161,9 +167,16 @@ def require_plan(plan: object) -> None:
         raise InputError("The plan still has Free numbers: set them, or call aj.optimize.")
 
 
+def planned_units(n: object) -> int:
+    """Return the user's number of units in a test."""
+    size = whole_number(n, "n")
+    limits.enforce(size, limits.PLANNED_UNITS, "units", "For a larger test, use the shares.")
+    return size
+
+
 def rounded_units(allocation: AnyArray, n: AnyArray) -> Array:
     """Return whole units that sum to n, by the largest remainder method."""
-    exact = jax.lax.stop_gradient(n * jnp.asarray(allocation))
+    exact = jax.lax.stop_gradient(n * (jnp.asarray(allocation) / jnp.sum(allocation)))
     floor = jnp.floor(exact)
     # Remainders that differ only by rounding count as ties, which go to the earlier group.
     rank = jnp.argsort(jnp.argsort(jnp.round(floor - exact, 9)))

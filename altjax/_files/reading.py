@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from altjax._core.options import with_hints
+from altjax._core.options import warn_unused, with_hints
 from altjax._core.precision import require_x64
 from altjax._core.status import InputError
 from altjax._experiment.censoring.schemes import Censoring
@@ -100,6 +100,9 @@ def read_data(
     roles = Roles(*given, count, stress, group, weight, cause, entry, unit=unit)
     if value is None and unit is not None:
         raise InputError("unit= goes with value=, for readings. A readout table takes units=.")
+    if value is not None:
+        unused = {"codes": codes, "cumulative": cumulative, "censoring": censoring}
+        warn_unused(read_data, "with value=, for readings", **unused)
     names = roles.names() if value is None else [*value_names(value), *roles.names()]
     search = HeaderSearch(names, header, skip)
     options = Options(codes, cumulative, time_unit, decimal)

@@ -41,5 +41,8 @@ class Can(enum.Flag):
     CURE_FRACTION = enum.auto()
     """Some units never fail, so survivors say little about the scale."""
 
+    STARTS_FAILED = enum.auto()
+    """Some units may have failed at time 0 by design, as when readings scatter past a threshold."""
+
     LINEAR = enum.auto()
     """A relation's log scale is linear in its own parameters, or the logs of the positive ones."""

@@ -22,7 +22,7 @@ from altjax._models.law import Scores, Shortcuts, Stop
 from altjax._models.regression_start import regression_start
 from altjax._models.relations.base import AbstractRelation
 from altjax._models.relations.one_stress import InversePower
-from altjax._numerics.quadrature import Rule
+from altjax._numerics.quadrature import Rule, beyond_first_node
 from altjax._numerics.special.elementary import running_sum, shifted, value_and_slope
 
 # Caps 1 / exposure at a node, so that its product with a zero stays zero.
@@ -168,4 +168,20 @@ def _step_scores(
         inverse_exposure = jnp.exp(jnp.minimum(-z, _MAX_LOG_INVERSE_EXPOSURE))
         z_scores += lag[:, None, :] * inverse_exposure[:, :, None]
     gradients = direct + speed_scores[:, None, :] + by_z[:, :, None] * z_scores
+    if Can.DELAYED in life._can:
+        weights = weights.at[:, 0].multiply(_singular_tail(gradients, rule))
     return Scores(weights, gradients, node_hazards)
+
+
+def _singular_tail(gradients: Array, rule: Rule) -> Array:
+    """Return the factor by which each segment's first node also stands for all earlier failures.
+
+    Just past a threshold the squared score is a power of the fraction failed. Under a shape near 2
+    much of the information lies so close to it that no float could mark a node there.
+    """
+    squares = jnp.log(jnp.sum(gradients[:, :2] ** 2, axis=2) + NO_HAZARD)
+    power = (squares[:, 0] - squares[:, 1]) / np.log(rule.nodes[1] / rule.nodes[0])
+    nodes, weights = beyond_first_node(rule)
+    return jnp.sum(
+        jnp.exp(weights[None, :] - jnp.clip(power, 0, 1)[:, None] * nodes[None, :]), axis=1
+    )

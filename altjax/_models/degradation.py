@@ -40,7 +40,7 @@ class Crossing(AbstractDistribution):
 
     @property
     def _can(self) -> Can:
-        return Can.UNBOUNDED | (Can.VALID if self.process._valid else Can.NOTHING)
+        return Can.UNBOUNDED | (Can.VALID if self.process._valid else Can.STARTS_FAILED)
 
     def _log_cumulative(self, params: Values, z: Array) -> Array:
         return self.process._log_cumulative(params, z, self.threshold)

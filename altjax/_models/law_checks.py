@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from altjax._core.parameters import Values
+from altjax._core.precision import namespace
 from altjax._core.pytree import replace
 from altjax._core.status import Check, Status
-from altjax._core.types import Number
+from altjax._core.types import AnyArray, Number
 from altjax._experiment.data.rows import AbstractData
 from altjax._experiment.profiles.segments import NEVER, Moment, Segments
 from altjax._models.capabilities import Can
@@ -20,6 +21,21 @@ from altjax._models.law import AbstractLaw
 DENSITY_TOLERANCE = 1e-4
 """The largest error in a log hazard that still counts as agreement with the survival function."""
 
+NEGLIGIBLE_AT_START = 3e-7
+"""The share of a law's lives that may lie below zero.
+
+A normal life may then have a spread of 20%, at which those lives carry 1e-4 of the information.
+"""
+
+LIVES_BELOW_ZERO = (
+    "Your law's survival at time 0 is below 1: some of its lives are not positive, as under a "
+    "normal life. It can be fitted, but this answer would leave those units out. Use a law of "
+    "positive lives, such as aj.Lognormal(), or truncate yours: subtract its log survival at an "
+    "exposure of 0."
+)
+
+# By this time less than that share fails, even under a Weibull shape of 0.03.
+_JUST_AFTER_ZERO = 1e-250
 # A hazard below this is taken for underflow, and is not compared.
 _LEAST_HAZARD = 1e-100
 # These allow for rounding in a log survival above 0, and in a jump between segments.
@@ -67,6 +83,22 @@ def _continuous(model: AbstractLaw, params: Values, profile: Segments) -> Array:
     jumps = jnp.abs(after - before) > _JUMP_RTOL * jnp.abs(before) + _JUMP_ATOL
     jumps &= changes < NEVER
     return jnp.append(True, ~jumps) | profile.extent.firsts(len(profile))
+
+
+def start_checks(
+    model: AbstractLaw, params: Values, profile: Segments, allowed: Number = NEGLIGIBLE_AT_START
+) -> Iterator[Check]:
+    """Yield a check that a user's law has less than a share `allowed` of its lives below zero."""
+    if model._shortcuts.can & (Can.VALID | Can.STARTS_FAILED):
+        return
+    model, params, profile = jax.lax.stop_gradient((model, params, profile))
+    failed = -jnp.expm1(model._log_survival(params, profile.at(jnp.float64(_JUST_AFTER_ZERO))))
+    yield ~((failed >= allowed) & (failed > _SURVIVAL_TOLERANCE)), LIVES_BELOW_ZERO
+
+
+def tolerated_at(time: AnyArray) -> AnyArray:
+    """Return the share of lives below zero at which survival to a time would be wrong."""
+    return namespace(time).where(time > 0, np.inf, NEGLIGIBLE_AT_START)
 
 
 def domain_checks(

@@ -22,10 +22,10 @@ from altjax._experiment.profiles.builtin import Use, as_profile
 from altjax._experiment.profiles.duty_cycle import DutyCycle
 from altjax._experiment.profiles.segments import NEVER, Segments, Stress
 from altjax._models.base import AbstractModel, reviewed_profile
-from altjax._models.integration.cause_shares import log_shares
+from altjax._models.integration.cause_shares import log_shares_until
 from altjax._models.integration.mean_life import mean_life
 from altjax._models.inversion import log_reaching, where_finite
-from altjax._models.law_checks import domain_checks
+from altjax._models.law_checks import NEGLIGIBLE_AT_START, domain_checks, start_checks, tolerated_at
 from altjax._models.quantiles import (
     cycles_hazard,
     fraction_check,
@@ -110,12 +110,19 @@ class _AfterAge(_AtStress):
         """Return the cumulative hazard at the age."""
         return -log_survival(model._alone(self.cause), params, jnp.asarray(self.age), self._profile)
 
+    @abc.abstractmethod
+    def _tolerated_at_start(self) -> Number:
+        """Return the share of lives below zero at which the target would be wrong."""
+
     def _argument_checks(self) -> Iterator[Check]:
         if self.age is not None:
             yield (self.age >= 0) & finite(self.age), "age must be finite and not negative."
 
     def _checks(self, model: AbstractModel, params: Values) -> Iterator[Check]:
         yield from super()._checks(model, params)
+        allowed = self._tolerated_at_start()
+        allowed = allowed if self.age is None else jnp.where(self.age > 0, jnp.inf, allowed)
+        yield from start_checks(model._alone(self.cause), params, self._profile, allowed)
         if self.age is not None:
             yield (
                 ~(self._hazard_at_age(model, params) > HORIZON),
@@ -182,6 +189,9 @@ class LogQuantile(_AfterAge):
         )
         return jnp.where(repeats, log_cycles + jnp.log(period), exact)
 
+    def _tolerated_at_start(self) -> Number:
+        return self.p
+
     def _argument_checks(self) -> Iterator[Check]:
         yield fraction_check(self.p)
         yield from super()._argument_checks()
@@ -205,6 +215,9 @@ class LogMeanLife(_AfterAge):
 
     def __call__(self, model: AbstractModel, params: Params) -> Array:
         return jnp.log(mean_life(model._alone(self.cause), params, self._profile, self.age))
+
+    def _tolerated_at_start(self) -> Number:
+        return NEGLIGIBLE_AT_START
 
     def _label(self, model: AbstractModel) -> str:
         return f"log mean life{self._where(model)}"
@@ -233,6 +246,9 @@ class Reliability(_AfterAge):
     ) -> None:
         assign(self, time=scalar(time, "time"))
         self._store(stress, cause, age)
+
+    def _tolerated_at_start(self) -> Number:
+        return tolerated_at(self.time)
 
     def _argument_checks(self) -> Iterator[Check]:
         yield (self.time >= 0) & finite(self.time), "time must be finite and not negative."
@@ -308,7 +324,7 @@ class Incidence(_AtStress):
         last = time_at(*jax.lax.stop_gradient((model, params, jnp.float64(HORIZON), profile)))
         time = jnp.minimum(time, jnp.minimum(last, NEVER / 4))
         moment, is_cause = profile.at(time), np.array(model._causes) == self.cause
-        logs = log_shares(model, params, profile, jnp.float64(0.0), time)
+        logs = log_shares_until(model, params, profile, time)
         logs += log_failing(model._log_cumulative(params, moment))
         rest = [*logs[np.flatnonzero(~is_cause)], model._log_survival(params, moment)]
         return logs[int(np.argmax(is_cause))], log_sum(rest)

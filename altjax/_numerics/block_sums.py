@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from altjax._core.kernels import once
 from altjax._core.pytree import take
 from altjax._core.types import PyTree
-from altjax._numerics.solvers.implicit import closure_converted
+from altjax._numerics.closures import closure_converted
 from altjax._numerics.solvers.newton import value_gradient_hessian
 
 

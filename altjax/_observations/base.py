@@ -5,10 +5,14 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from altjax._core.parameters import Values
 from altjax._core.status import Check, InputError, Status
+from altjax._core.types import AnyArray
 from altjax._experiment.censoring.schemes import AbstractCensoring, Cuts
 from altjax._experiment.data.rows import AbstractData
 from altjax._experiment.plan import Plan
@@ -16,6 +20,7 @@ from altjax._experiment.profiles.base import AbstractProfile
 from altjax._experiment.profiles.segments import Segments, Stress
 from altjax._models.integration.failure_nodes import Accuracy
 from altjax._models.law import AbstractLaw
+from altjax._numerics.adaptive import ACCEPTED_ERROR
 from altjax._numerics.solvers.local_minima import WalkLimits
 from altjax._numerics.solvers.reparametrisation import Reparametrisation
 
@@ -95,6 +100,58 @@ class Assignment(NamedTuple):
     profiles: Sequence[AbstractProfile]
 
 
+class Information(NamedTuple):
+    """Expected information. Every field can be averaged over groups of units.
+
+    Attributes:
+        matrix: The information of one unit.
+        irregular: Positive if it does not exist.
+        error: An estimate of the error in each diagonal entry, or a plain zero for a closed form.
+        unrefined_error: The same for the fixed rule, before any refinement.
+    """
+
+    matrix: Array
+    irregular: Array | float = 0.0
+    error: AnyArray = 0.0
+    unrefined_error: AnyArray = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Array,
+        irregular: Array | bool = False,
+        error: Array | float = 0.0,
+        unrefined_error: Array | float = 0.0,
+    ) -> "Information":
+        """Return it from a flag and from relative errors."""
+        if not isinstance(error, float):
+            sizes = abs(jnp.diagonal(jax.lax.stop_gradient(matrix)))
+            error, unrefined_error = error * sizes, unrefined_error * sizes
+        return cls(matrix, irregular * 1.0, error, unrefined_error)
+
+    def in_full(self) -> "Information":
+        """Return it with an error for each parameter, even if it is a closed form."""
+        zeros = np.zeros(len(self.matrix))
+        return self._replace(error=self.error + zeros, unrefined_error=self.unrefined_error + zeros)
+
+    def about(self, kept: np.ndarray) -> "Information":
+        """Return the part for the parameters at these indices."""
+        matrix, irregular, *errors = self
+        parts = (error[kept] if np.ndim(error) else error for error in errors)
+        return Information(matrix[np.ix_(kept, kept)], irregular, *parts)
+
+    @property
+    def is_inaccurate(self) -> AnyArray:
+        """Whether its error is so large that it must be refused."""
+        return self.exceeds(self.error, ACCEPTED_ERROR)
+
+    def exceeds(self, error: AnyArray, tolerance: float) -> AnyArray:
+        """Return whether one of its errors is above a relative tolerance, for any parameter."""
+        if not np.ndim(error):
+            return np.False_
+        return jnp.any(error > tolerance * abs(jnp.diagonal(self.matrix)))
+
+
 InformationMethod: TypeAlias = Literal["hessian", "hazard"]
 
 
@@ -116,8 +173,8 @@ class AbstractObservation(abc.ABC, Generic[Law, Data]):
         scheme: AbstractCensoring,
         accuracy: Accuracy,
         method: InformationMethod,
-    ) -> tuple[Array, Array]:
-        """Return the expected information per unit, and whether it exists."""
+    ) -> Information:
+        """Return the expected information per unit."""
 
     @abc.abstractmethod
     def sample(

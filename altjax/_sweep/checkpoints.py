@@ -1,13 +1,14 @@
 """The finished rows of a sweep, kept in a folder so that a later call can go on from them.
 
 Each file holds some rows, by number, so any chunks and any devices can take up the rest. Its name
-begins with a digest of all that decides the results.
+begins with a digest of all that decides the results. It is an .npz archive followed by a checksum
+of that digest and the archive, and nothing in it is parsed unless the checksum holds.
 """
 
 import hashlib
+import io
 import os
 import tempfile
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from altjax._core.status import InputError, warn
 from altjax._sweep.blocks import Shared
 
 _SUFFIX = ".altjax-rows"
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def identity(program: Program, shared: Shared, rows: Sequence[np.ndarray]) -> str:
@@ -58,14 +60,16 @@ class Checkpoint:
             paths = list(self._folder.glob("*" + _SUFFIX))
         except OSError as error:
             paths, problem = [], f"cannot be written: {error}."
-        if any(not path.name.startswith(self._name) for path in paths):
-            paths = []
-            problem = (
-                "holds rows of another function, of other inputs, or from another release of "
-                "altjax or JAX. Give a new folder, or empty this one."
-            )
         for path in paths:
-            done[_read(path, results)] = True
+            if (archive := _intact(path)) is None:
+                continue
+            if not path.name.startswith(self._name):
+                problem = (
+                    "holds rows of another function, of other inputs, or from another release of "
+                    "altjax or JAX. Give a new folder, or empty this one."
+                )
+                break
+            done[_read(archive, results)] = True
         flags = np.append(done, problem is None)
         if self._together:
             from jax.experimental.multihost_utils import process_allgather
@@ -78,23 +82,40 @@ class Checkpoint:
 
     def keep(self, rows: np.ndarray, results: Sequence[np.ndarray]) -> None:
         parts = [np.frombuffer(whole[rows].tobytes(), np.uint8) for whole in results]
+        path = self._folder / f"{self._name}-{rows[0]}{_SUFFIX}"
         try:
+            np.savez(archive := io.BytesIO(), rows, *parts)
+            archive.write(_checksum(path, archive.getvalue()))
             with tempfile.TemporaryDirectory(dir=self._folder) as drafts:
-                np.savez(draft := Path(drafts) / "draft.npz", rows, *parts)
-                draft.replace(self._folder / f"{self._name}-{rows[0]}{_SUFFIX}")
+                (draft := Path(drafts) / "draft").write_bytes(archive.getvalue())
+                draft.replace(path)
         except OSError as error:
             if not self._warned:
                 warn(f"The sweep goes on, but some rows are missing from its checkpoint: {error}.")
             self._warned = True
 
 
-def _read(path: Path, results: Sequence[np.ndarray]) -> np.ndarray:
-    """Fill in a file's rows, and give their numbers: none if it is cut or damaged."""
+def _checksum(path: Path, archive: bytes) -> bytes:
+    """Return the checksum, which also ties an archive to the sweep that its file is named for."""
+    checksum = hashlib.sha256(os.fsencode(path.name.partition("-")[0]))
+    checksum.update(archive)
+    return checksum.digest()
+
+
+def _intact(path: Path) -> bytes | None:
+    """Return a file's archive; None if it is damaged or unreadable, or if no sweep wrote it."""
     try:
-        with path.open("rb") as file, np.load(file) as arrays:
-            rows, *parts = arrays.values()
-        for whole, part in zip(results, parts, strict=True):
-            whole[rows] = np.frombuffer(part, whole.dtype).reshape(len(rows), *whole.shape[1:])
-    except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile):
-        return np.zeros(0, int)
+        content = path.read_bytes() if path.is_file() else b""
+    except OSError:
+        return None
+    archive = content[:-_CHECKSUM_BYTES]
+    return archive if content[-_CHECKSUM_BYTES:] == _checksum(path, archive) else None
+
+
+def _read(archive: bytes, results: Sequence[np.ndarray]) -> np.ndarray:
+    """Fill in an archive's rows, and return their numbers."""
+    with np.load(io.BytesIO(archive)) as arrays:
+        rows, *parts = arrays.values()
+    for whole, part in zip(results, parts, strict=True):
+        whole[rows] = np.frombuffer(part, whole.dtype).reshape(len(rows), *whole.shape[1:])
     return rows

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 
+from altjax._core import limits
 from altjax._core.precision import whole_number
 from altjax._core.status import InputError
 
@@ -39,6 +40,7 @@ def allotted(devices: Sequence[jax.Device] | None, workers: int | None) -> tuple
         # On an accelerator, one thread prepares a block while another's block runs.
         return chosen, -(-usable_cores() // len(chosen)) if on_cpu else 2
     count = whole_number(workers, "workers")
+    limits.enforce(count, limits.WORKERS, "workers", "Leave it out, for one on each core.")
     if spans_processes(chosen):
         raise InputError(
             "A sweep over several processes has one thread for each device. Leave out workers=, "

@@ -25,6 +25,7 @@ from altjax._compile import (
     typed,
     with_backend,
 )
+from altjax._core import limits
 from altjax._core.precision import require_x64, whole_number
 from altjax._core.status import InputError, warn
 from altjax._core.types import PyTree
@@ -35,6 +36,9 @@ from altjax._sweep.inputs import as_arrays, as_rows
 
 # Under a transformation rows run under `vmap`, in which a wider batch waits longer for its slowest.
 _TRACED_WIDTH = 64
+# A chunk is padded to its full width, so that any count of rows shares the code. One wider than
+# this is first narrowed to the power of two that holds all the rows.
+_WIDEST_PADDED = 4096
 # Each thread takes up to 8 blocks, which evens out the load and moves the progress bar. With a
 # checkpoint it takes 64, so that an interruption loses little.
 _BLOCKS, _CHECKPOINTED_BLOCKS = 8, 64
@@ -74,6 +78,8 @@ def sweep(
     if len(lengths) != 1 or 0 in lengths:
         raise InputError("Every input of a sweep needs a first axis of the same, non-zero length.")
     width = None if chunk_size is None else whole_number(chunk_size, "chunk_size")
+    count = lengths.pop()
+    width = width and min(width, max(_WIDEST_PADDED, 1 << (count - 1).bit_length()))
     if is_transformed():
         if checkpoint is not None:
             raise InputError("A sweep under jit, vmap or grad cannot keep a checkpoint.")
@@ -83,7 +89,7 @@ def sweep(
                 "A sweep under jit, vmap or grad runs wherever the outer function does. Leave out "
                 "devices= and workers=, or move the transformation into the swept function."
             )
-        return jax.lax.map(function, inputs, batch_size=width or min(*lengths, _TRACED_WIDTH))
+        return jax.lax.map(function, inputs, batch_size=width or min(count, _TRACED_WIDTH))
 
     chosen, threads = resources.allotted(devices, workers)
     # XLA would share out a large row among all the cores that it sees.
@@ -121,6 +127,7 @@ def sweep(
         row, kept = [_kind(leaf, 1) for leaf in rows], None
         with building():
             program, numbers = trace(one_row, [_kind(leaf, 0) for leaf in bound], row)
+            _require_room(count, width, program.outputs)
             shared = [on_host(number) for number in numbers], bound
             key = program.structure, width, chosen, resources.default_device(), one_core
             blocks, run = with_backend(key, build)
@@ -132,7 +139,7 @@ def sweep(
                 "Draws from an rbg key depend on chunk_size and on the devices. For draws that do "
                 'not, use jax.random.key(seed, impl="threefry2x32").'
             )
-        results = [np.empty((len(rows[0]), *kind.shape), kind.dtype) for kind in program.outputs]
+        results = [np.empty((count, *kind.shape), kind.dtype) for kind in program.outputs]
         _fill(results, run, blocks, shared, rows, threads, progress, kept)
     # An array that is put on a device by name is committed to it, as on the default it need not be.
     home = next(device for device in chosen if device.process_index == jax.process_index())
@@ -140,6 +147,14 @@ def sweep(
     arrays = jax.device_put(results, home if elsewhere else None)
     outputs, structure = returned[0]
     return jax.tree.unflatten(structure, map(typed, arrays, outputs))
+
+
+def _require_room(count: int, width: int | None, outputs: list[jax.ShapeDtypeStruct]) -> None:
+    """Refuse results that are too large to hold, with those of the rows that pad a chunk."""
+    size = max(count, width or 1) * sum(kind.size * kind.dtype.itemsize for kind in outputs)
+    cure = "Keep fewer numbers from each row or replication, or run fewer of them at a time."
+    cure = "Lower chunk_size." if (width or 1) > count else cure
+    limits.enforce(size, limits.RESULT_BYTES, "bytes of results", cure)
 
 
 def _kind(leaf: Any, skip: int) -> jax.ShapeDtypeStruct:

@@ -10,7 +10,7 @@ from jax import Array
 from altjax._compile import compiled
 from altjax._core.labels import as_labels, as_numbers, matches
 from altjax._core.precision import scalar
-from altjax._core.status import InputError, finite, verify
+from altjax._core.status import InputError, finite, verify, warn
 from altjax._core.tables import cell
 from altjax._core.types import Number
 from altjax._experiment.data.recorded import RecordedData
@@ -78,10 +78,17 @@ def series_of(fit: Fit) -> list[tuple[str, Use | None, np.ndarray]]:
 
 
 def chosen_stress(
-    model: AbstractModel, levels: Stress, name: str | None, option: str
+    model: AbstractModel,
+    levels: Stress,
+    name: str | None,
+    option: str,
+    data: RecordedData | None = None,
 ) -> str | None:
     """Return which of several stresses to draw. By default it is the only numeric one."""
     if not isinstance(levels, dict):
+        only = stress_name(model, None, data)
+        if name not in (None, "stress") and str(name).casefold() not in only.casefold():
+            warn(f"{option}={name!r} is not used: it names no stress. The only one is {only!r}.")
         return None
     numeric = [stress for stress in levels if not labels_of(model, stress)]
     if name is None and len(numeric) == 1:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from altjax._compile import compiled
+from altjax._core.options import warn_unused
 from altjax._core.parameters import Values
 from altjax._core.pytree import select, take
 from altjax._core.status import InputError
@@ -18,7 +19,6 @@ from altjax._experiment.data.recorded import RecordedData
 from altjax._experiment.profiles.segments import Level, Segments, Stress, held
 from altjax._inference.bounds.estimates import Estimate
 from altjax._inference.bounds.intervals import Method, Sides, describe
-from altjax._inference.bounds.questions import Options
 from altjax._inference.checks.residuals import hazard_bounds
 from altjax._inference.fitting.fit import Fit, require_fit
 from altjax._models.base import AbstractModel, reviewed_profile
@@ -56,7 +56,13 @@ def life_stress(
     model, data, (x, name) = fit.model, fit.data, last_stresses(fit, against)
     used: Stress = None
     if use_stress is not None:
-        used = jax.device_get(reviewed_profile(model, use_stress)._levels())
+        profile = reviewed_profile(model, use_stress)
+        if not profile._segments().is_constant:
+            raise InputError(
+                "use_stress must be a constant level, to have a place on the axis. For life under "
+                "a profile, use aj.plot.probability."
+            )
+        used = jax.device_get(profile._levels())
     elif name is not None:
         raise InputError("With several stresses, use_stress must give the level of the others.")
 
@@ -77,9 +83,12 @@ def life_stress(
         life = _lives(model, fit.params, np.full(len(grid), -np.log1p(-p)), along(grid))
         curve = (bars, [life, life]) if axis.labels else (grid, life)
         legend.append((ax.plot(*curve, color=str(shade), lw=1.2)[0], f"{100 * p:g}% failed"))
-    options = Options(level, method, sides, key, replications, throw=False)
+    options: dict[str, Any] = {"level": level, "method": method, "sides": sides}
+    options |= {"key": key, "replications": replications}
+    if not len(fractions):
+        warn_unused(life_stress, "without fractions, since there is no band", **options)
     for p in fractions[:1]:
-        quantiles = fit.quantile(p, along(grid), **options._asdict())
+        quantiles = fit.quantile(p, along(grid), **options, throw=False)
         lower, upper = shown_bounds(quantiles)
         shading: dict[str, Any] = {"color": "black", "alpha": 0.12, "zorder": 0, "lw": 0}
         band: Artist | tuple[Artist, ...]
@@ -135,7 +144,7 @@ def last_stresses(fit: Fit, against: str | None) -> tuple[np.ndarray, str | None
     if fit.model._takes_stress is False:
         raise InputError("The model has no relation, so there is no stress to draw against.")
     stresses = jax.device_get(_last_ageing(fit.model, fit.data._batched()))
-    name = chosen_stress(fit.model, stresses, against, "against")
+    name = chosen_stress(fit.model, stresses, against, "against", fit.data)
     return stresses if name is None else stresses[name], name
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from altjax._core.status import verify
-from altjax._core.types import Params
+from altjax._core.status import verify, warn
+from altjax._core.types import Params, Units
 from altjax._design.reports.reading_rows import measures
 from altjax._design.reports.steps import used_steps
 from altjax._experiment.censoring.removals import Withdrawals
@@ -15,6 +15,7 @@ from altjax._experiment.censoring.schemes import Inspections, Measurements
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles.builtin import Repeating
 from altjax._experiment.profiles.segments import Stress
+from altjax._inference.simulation.simulate import sized
 from altjax._models.base import AbstractModel
 from altjax._observations.plan_checks import plan_checks, review_plan
 from altjax.plot._axes import chosen_stress, labels_of, other_stresses, places, stress_name
@@ -38,7 +39,7 @@ def plan(
     model: AbstractModel,
     params: Params,
     plan: Plan,
-    n: int | None = None,
+    n: Units | None = None,
     *,
     stress: str | None = None,
     ax: "Axes | None" = None,
@@ -49,6 +50,8 @@ def plan(
     """
     params = review_plan(model, params, plan)
     verify(plan_checks(model, params, plan))
+    if n is not None:
+        plan, n = sized(plan, n)
     steps, plan = used_steps(model, params, plan), jax.device_get(plan)
     name = chosen_stress(model, steps[0]["first"], stress, "stress")
     labels, groups = labels_of(model, name), sorted({step["group"] for step in steps})
@@ -59,6 +62,7 @@ def plan(
     ax = axes(ax)
     legend: list[LegendEntry] = []
     markers: list[LegendEntry] = []
+    numbered = False
     for position, (group, colour) in enumerate(zip(groups, colours(len(groups)), strict=True)):
         group_steps, (profile, scheme) = (
             [s for s in steps if s["group"] == group],
@@ -85,6 +89,7 @@ def plan(
         legend.append((drawn, words))
         for step, ends in zip(group_steps, np.array(corners, float), strict=True):
             if len(group_steps) <= _MOST_NUMBERS and not measures(plan):
+                numbered = True
                 failing = step["failing"] * (100 if n is None else n * step["share"])
                 text = f"{failing:.3g}{'% fail' if n is None else ' failures'}"
                 place = ends[0] + along * (ends[1] - ends[0])
@@ -101,9 +106,11 @@ def plan(
     if labels or model._takes_stress is False:
         ax.set_yticks(range(len(labels)), labels, **PLAIN)
     title = f"Test plan: {model._label()}"
-    if not measures(plan):
+    if numbered:
         counted = "the share of its group" if n is None else f"how many of the {n} units are"
         title += f"\nEach number is {counted} expected to fail in that step"
+    elif n is not None:
+        warn(f"plan() does not use n= for readings, or for over {_MOST_NUMBERS} steps in a group.")
     plain = len(legend) == 1 and not isinstance(plan.profiles[groups[0]], Repeating)
     across = "" if model._takes_stress is False else stress_name(model, name)
     return finished(ax, title, "time", across, ([] if plain else legend) + markers)

@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax import Array
 
+from altjax._core.options import warn_unused
+from altjax._core.status import InputError
 from altjax._core.types import Number
 from altjax._experiment.data.life import LifeData
+from altjax._experiment.data.recorded import by_name
 from altjax._experiment.profiles.builtin import Use
 from altjax._inference.bounds.intervals import Method, Sides, describe
 from altjax._inference.bounds.questions import Options
@@ -113,8 +116,10 @@ def probability(
                 lives = alone.model.quantile(alone.params, fractions)
                 ax.plot(lives, heights, color=colour, lw=1, ls="--", scalex=False)
         legend.append((ax.plot([], [], color="0.4", lw=1, ls="--")[0], "each level alone"))
-    if use_stress is not None or fit.model._takes_stress is False:
-        options = Options(level, method, sides, key, replications, throw)
+    options = Options(level, method, sides, key, replications, throw)
+    if use_stress is None and fit.model._takes_stress is not False:
+        warn_unused(probability, "without use_stress, since there is no band", **options._asdict())
+    else:
         life = fit.quantile(fractions, use_stress, **options._asdict())
         if use_stress is not None:
             (line,) = ax.plot(life.value, heights, color="black")
@@ -134,6 +139,8 @@ def residuals(fit: Fit, *, against: str = "probability", ax: "Axes | None" = Non
     require_fit(fit)
     if not isinstance(fit.data, LifeData):
         return reading_residuals(fit, against, axes(ax))
+    if against == "time" and not any("time" in by_name(s) for s in fit.data._levels()):
+        raise InputError('against="time" is for readings. Lives take "probability" or "stress".')
     model, title = fit.model, f"Residuals: {fit.model._label()}"
     lower, upper = hazards_since_entry(model, fit.params, fit.data)
     if against != "probability":

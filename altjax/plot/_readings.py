@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
+from altjax._core.options import warn_unused
 from altjax._core.types import Number
 from altjax._design.reports.reading_rows import mean_readings
 from altjax._experiment.profiles.builtin import Use, as_profile
 from altjax._inference.bounds.intervals import Method, Sides, describe
 from altjax._inference.bounds.mean_path import review_path
-from altjax._inference.bounds.questions import Options
 from altjax._inference.fitting.fit import Fit, require_fit
 from altjax.plot._axes import StressAxis, end_time, series_of, stress_name, time_name, use_name
 from altjax.plot._canvas import LegendEntry, axes, beside_diagonal, colours, finished
@@ -65,9 +65,12 @@ def paths(
         path = mean_readings(model, fit.params, as_profile(stress), grid)
         legend.append(((ax.plot(grid, path, color=colour, lw=1.5)[0], dots), label))
     shown = np.append(values, wear.threshold)
-    if use_stress is not None:
-        options = Options(level, method, sides, key, replications, throw=True)
-        use_path = fit.mean_path(grid, use_stress, **options._asdict())
+    options: dict[str, Any] = {"level": level, "method": method, "sides": sides}
+    options |= {"key": key, "replications": replications}
+    if use_stress is None:
+        warn_unused(paths, "without use_stress, since there is no band", **options)
+    else:
+        use_path = fit.mean_path(grid, use_stress, **options)
         legend.append(
             (ax.plot(grid, use_path.value, "k")[0], f"use: {use_name(model, use_stress)}")
         )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from altjax._acceptance.scheme import Scheme
+from altjax._core import limits
 from altjax._core.status import InputError
 from altjax._core.tables import flat_columns
 from altjax._core.types import Numbers
@@ -43,6 +44,7 @@ def heat_map(
         raise InputError(
             f"A heat map needs one value for each pair of {x} and {y}: select rows first."
         )
+    limits.enforce(len(up) * len(across), limits.ROWS, "cells", "Sweep over a coarser aj.grid.")
     table = np.full((len(up), len(across)), np.nan)
     table[row, column] = values
     ax = axes(ax)

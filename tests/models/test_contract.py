@@ -17,7 +17,7 @@ from altjax._experiment.data.rows import AbstractData, map_rows
 from altjax._models.base import AbstractModel
 from altjax._models.capabilities import Can
 from altjax._models.distributions.base import AbstractDistribution
-from altjax._observations.base import AbstractObservation, Start
+from altjax._observations.base import AbstractObservation, Information, Start
 from altjax._observations.kinds import observation_of
 
 
@@ -85,7 +85,7 @@ class Measured(AbstractObservation):
 
     def information(self, model, params, profile, scheme, accuracy, method):
         slopes = jnp.stack(jax.tree.leaves(jax.grad(wear)(params, profile, scheme._end())))
-        return jnp.outer(slopes, slopes), jnp.array(True)
+        return Information.of(jnp.outer(slopes, slopes))
 
     def sample(self, key, model, params, units, smooth=False):
         stress, group, cuts, _ = units

@@ -36,6 +36,11 @@ def mixed(x):
     }
 
 
+def rows_in(path):
+    with np.load(path) as arrays:
+        return arrays["arr_0"].tolist()
+
+
 @pytest.fixture
 def computed(monkeypatch):
     """The rows that this process has added to a checkpoint."""
@@ -61,8 +66,7 @@ def test_only_lost_or_damaged_rows_are_computed_again(tmp_path, computed, lost, 
     paths, missing = sorted(tmp_path.iterdir()), []
     for place in lost:
         path = paths[place]
-        with np.load(path) as arrays:
-            missing += arrays["arr_0"].tolist()
+        missing += rows_in(path)
         whole = path.read_bytes()
         spoilt = whole.replace(np.int64(missing[-1]).tobytes(), b"12345678")
         path.write_bytes(spoilt if place % 2 else whole[: cut % len(whole)])
@@ -72,6 +76,41 @@ def test_only_lost_or_damaged_rows_are_computed_again(tmp_path, computed, lost, 
     assert sorted(computed) == sorted(missing)
     for path in tmp_path.iterdir():
         path.unlink()
+
+
+def test_no_flipped_bit_or_cut_gives_a_row(tmp_path):
+    """Parts are longer than the buffer within which `zipfile` verifies its own checksum."""
+    rows, results = np.arange(3), [np.arange(1800.0).reshape(3, 600)]
+    (kept := Checkpoint(tmp_path, "0" * 32, False)).keep(rows, results)
+    assert not len(kept.restore(results, 3))
+    (path,) = tmp_path.iterdir()
+    whole = path.read_bytes()
+    for place in [*range(450), *range(450, len(whole), 499), *range(len(whole) - 200, len(whole))]:
+        flipped = whole[:place] + bytes([whole[place] ^ 1 << place % 8]) + whole[place + 1 :]
+        for content in flipped, whole[:place]:
+            path.write_bytes(content)
+            assert_array_equal(kept.restore(results, 3), rows)
+
+
+def test_swapped_and_stray_files_give_no_wrong_row(tmp_path, computed):
+    folder, elsewhere = tmp_path / "ours", tmp_path / "theirs"
+    aj.sweep(mixed, -X, chunk_size=1, checkpoint=elsewhere)
+    aj.sweep(mixed, X, chunk_size=1, checkpoint=folder)
+    first, second, replaced, renamed, *_ = sorted(folder.iterdir())
+    lost = [row for path in (replaced, renamed) for row in rows_in(path)]
+    contents = first.read_bytes(), second.read_bytes()
+    first.write_bytes(contents[1])
+    second.write_bytes(contents[0])
+    replaced.write_bytes(min(elsewhere.iterdir()).read_bytes())
+    renamed.rename(folder / f"x{renamed.name[1:]}")
+    (folder / f"._{first.name}").write_bytes(b"\0\5\26\7\0\2\0\0Mac OS X")
+    (folder / f"Copy of {first.name}").write_bytes(contents[0])
+    (folder / "folder.altjax-rows").mkdir()
+    (folder / ".DS_Store").touch()
+    computed.clear()
+    results = aj.sweep(mixed, X, chunk_size=1, checkpoint=folder)
+    jax.tree.map(assert_array_equal, results, jax.vmap(mixed)(X))
+    assert sorted(computed) == sorted(lost)
 
 
 @pytest.mark.parametrize(

@@ -119,7 +119,7 @@ def certificate(
     low, high = by_stress(scalar, low, "low"), by_stress(scalar, high, "high")
     for corner in (low, high):
         objective.model._review(corner)
-    assessed(objective, plan)
+    objective = assessed(objective, plan).objective
     if timed:
         latest = max(float(scheme._end()) for scheme in plan._schemes())
         low, high = cast(Any, (Timed(low, 0.0), Timed(high, latest)))

@@ -43,6 +43,11 @@ class AbstractCriterion(abc.ABC):
     _admits_singular: ClassVar[bool] = False
     """Whether it can prefer a plan that does not estimate every parameter."""
 
+    @property
+    def _reads_information(self) -> bool:
+        """Whether its loss is a function of the information that it is given."""
+        return True
+
     @abc.abstractmethod
     def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
         """Return the loss of information about `free`, having done once what no plan changes."""
@@ -159,6 +164,10 @@ class FunctionCriterion(AbstractCriterion):
     of_matrix: bool = static()
 
     _logarithmic: ClassVar[bool] = False
+
+    @property
+    def _reads_information(self) -> bool:
+        return self.of_matrix
 
     def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
         def loss(information: Array, plan: Plan) -> Array:

@@ -1,22 +1,27 @@
 """The value of a criterion at a plan."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from altjax._compile import compiled
+from altjax._core.pytree import replace
 from altjax._core.status import (
     InputError,
     Status,
     fail,
     first_problem,
     first_status,
-    gated,
     has_failed,
     holds,
+    is_inaccurate,
     is_traced,
+    nan_unless,
 )
 from altjax._core.types import Fixed, Number
 from altjax._design.criteria.builtin import Criterion
+from altjax._design.criteria.efficiency import Reference, as_reference, efficiency_of
 from altjax._design.criteria.information import UNDEFINED
 from altjax._design.criteria.objective import (
     DesignObjective,
@@ -27,6 +32,7 @@ from altjax._design.criteria.objective import (
 )
 from altjax._experiment.plan import Plan, require_plan
 from altjax._models.integration.failure_nodes import ACCURATE
+from altjax._numerics.closures import gated_by_status
 
 
 def evaluate(
@@ -38,6 +44,7 @@ def evaluate(
     fixed: Fixed = (),
     previous: Previous = None,
     n: Number | None = None,
+    adaptive: bool = False,
     throw: bool = True,
 ) -> Array:
     """A criterion's value at a plan, differentiable in both the plan and the planning values.
@@ -45,41 +52,57 @@ def evaluate(
     The arguments are those of `optimize`. Where a concrete call would raise, a traced one, or one
     with `throw=False`, gives NaN.
     """
-    objective = make_objective(model, params, criterion, fixed, previous, n)
+    objective = make_objective(model, params, criterion, fixed, previous, n, adaptive)
     if objective.worst_case:
         raise InputError(
             "A worst case is measured against each draw's best plan: call "
             "aj.efficiency(model, aj.WorstCase(draws), plan, template, criterion)."
         )
-    return assessed(objective, plan, throw)[0]
+    return assessed(objective, plan, throw).value
 
 
-def assessed(objective: DesignObjective, plan: Plan, throw: bool = True) -> tuple[Array, Array]:
-    """Check a plan, and return the criterion's value and the loss under each draw."""
+class Assessed(NamedTuple):
+    """A plan's value and its loss under each draw, with the objective that gave them accurately."""
+
+    value: Array
+    losses: Array
+    objective: DesignObjective
+
+
+def assessed(objective: DesignObjective, plan: Plan, throw: bool = True) -> Assessed:
+    """Check a plan and evaluate it, by adaptive quadrature throughout if that is needed."""
     require_plan(plan)
     objective.review(plan)
     value, losses, status = assess(objective, plan)
+    if is_inaccurate(status) and not objective.adaptive:
+        return assessed(replace(objective, adaptive=True), plan, throw)
     if throw and has_failed(status):
         fail(status, explanation(objective, plan, status))
-    return value, losses
+    return Assessed(value, losses, objective)
 
 
 @compiled
 def assess(objective: DesignObjective, plan: Plan) -> tuple[Array, Array, Array]:
     """Return the criterion's value, the loss under each draw, and a status. It never raises."""
-    valid = holds(objective.checks(plan))
 
-    def losses_and_status(ok: Array) -> tuple[Array, ...]:
-        gated_objective, gated_plan = gated(ok, (objective, plan))
-        return gated_objective.loss_function()(gated_plan, ACCURATE)
+    def with_status() -> tuple[tuple[Array, Array], Array]:
+        valid, losses = holds(objective.checks(plan)), objective.loss_function()(plan, ACCURATE)
+        status = first_status((~valid, Status.INVALID_INPUT), (True, losses.status))
+        value = objective.criterion._value(objective.average(losses.values), objective.parameters)
+        return nan_unless(status == 0, (value, losses.values)), status
 
-    # The first pass only learns whether derivatives may flow. XLA merges the two.
-    status = first_status(
-        (~valid, Status.INVALID_INPUT), (True, losses_and_status(jnp.array(False))[1])
-    )
-    losses = jnp.where(status == 0, losses_and_status(status == 0)[0], jnp.nan)
-    value = objective.criterion._value(objective.average(losses), objective.parameters)
-    return jnp.where(status == 0, value, jnp.nan), losses, status
+    (value, losses), status = gated_by_status(with_status)
+    return value, losses, status
+
+
+@compiled
+def relative_efficiency(
+    objective: DesignObjective, plan: Plan, reference: Plan | Reference
+) -> Array:
+    """Return a plan's efficiency against another, or against each draw's best. It never raises."""
+    if isinstance(reference, Plan):
+        reference = as_reference(objective, reference, assess(objective, reference)[1])
+    return efficiency_of(objective, assess(objective, plan)[1], reference)
 
 
 def explanation(objective: DesignObjective, plan: Plan, status: Array) -> str:

@@ -1,7 +1,7 @@
 """The design objective: models, planning values, a criterion and any earlier information."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,33 @@ from altjax._design.criteria.uncertainty import AbstractUncertainty, WorstCase
 from altjax._experiment.plan import Plan
 from altjax._inference.fitting.fit import Fit, require_fit
 from altjax._models.base import AbstractModel, require_model
-from altjax._models.integration.failure_nodes import ACCURATE, Accuracy
+from altjax._models.integration.failure_nodes import ACCURATE, ADAPTIVE, Accuracy
+from altjax._models.relations.units import review_together
 from altjax._numerics.linalg import generalised_inverse, rank_is_clear
-from altjax._observations.plan_checks import plan_checks
+from altjax._observations.base import Information
+from altjax._observations.plan_checks import plan_checks, plan_start_checks
 
-LossFunction = Callable[[Plan, Accuracy], tuple[Array, Array, Array]]
-"""A plan's loss under each draw, a status, and minus its log determinants if asked for."""
+# The search's rule cannot be trusted if the fixed rule for values has an error above this.
+# benchmarks/rough_information.py tests it.
+_ROUGH = 1e-3
+
+
+class Losses(NamedTuple):
+    """How good a plan is.
+
+    Attributes:
+        values: The loss under each draw.
+        tie_breakers: Minus the log determinant of each draw's information, if that was asked for.
+        rough: Whether the information needed much refinement.
+    """
+
+    values: Array
+    status: Array
+    tie_breakers: Array
+    rough: Array
+
+
+LossFunction = Callable[[Plan, Accuracy], Losses]
 
 T = TypeVar("T")
 
@@ -35,7 +56,8 @@ class DesignObjective:
     """A criterion, with the models and the planning values at which it is evaluated.
 
     `draws[i]` holds vectors of planning values for `models[i]`, or scalars if `weights` is None.
-    `earlier` is the information of tests already run, divided by the number of new units.
+    `earlier` is the information of tests already run, divided by the number of new units. If it is
+    `adaptive`, that rule of quadrature takes the place of all others.
     """
 
     models: tuple[AbstractModel, ...]
@@ -45,6 +67,7 @@ class DesignObjective:
     earlier: Any
     fixed: tuple[str, ...] = static()
     worst_case: bool = static()
+    adaptive: bool = static(default=False)
 
     @property
     def model(self) -> AbstractModel:
@@ -81,15 +104,12 @@ class DesignObjective:
 
     def information(
         self, model: AbstractModel, params: Values, plan: Plan, accuracy: Accuracy = ACCURATE
-    ) -> tuple[Array, Array]:
-        """Return the information about the free parameters per new unit, and whether it exists.
-
-        It includes the information of earlier tests.
-        """
-        matrix, regular = plan_information(model, params, plan, accuracy)
-        matrix = once(matrix if self.earlier is None else matrix + self.earlier)
-        kept = np.flatnonzero(~model._parameters.mask(self.fixed))
-        return matrix[np.ix_(kept, kept)] if self.fixed else matrix, regular
+    ) -> Information:
+        """Return the information about the free parameters per new unit, with earlier tests'."""
+        whole = plan_information(model, params, plan, ADAPTIVE if self.adaptive else accuracy)
+        matrix = once(whole.matrix if self.earlier is None else whole.matrix + self.earlier)
+        total, free = whole._replace(matrix=matrix), ~model._parameters.mask(self.fixed)
+        return total.about(np.flatnonzero(free)) if self.fixed else total
 
     def information_and_slopes(
         self, model: AbstractModel, params: Values, plan: Plan
@@ -103,28 +123,30 @@ class DesignObjective:
         def prepared(model: AbstractModel, params: Values) -> LossFunction:
             loss_of = self.criterion._loss(model, params, model._parameters.without(self.fixed))
 
-            def loss(plan: Plan, accuracy: Accuracy) -> tuple[Array, Array, Array]:
-                matrix, regular = self.information(model, params, plan, accuracy)
+            def loss(plan: Plan, accuracy: Accuracy) -> Losses:
+                information = self.information(model, params, plan, accuracy)
+                matrix = information.matrix
                 value = loss_of(matrix, plan)
                 tie_breaker = -generalised_inverse(matrix)[1] if log_determinants else jnp.zeros(())
                 # A search must not end where rounding decides whether its plan can be assessed.
                 clear = jnp.array(True) if accuracy is ACCURATE else rank_is_clear(matrix)
                 status = first_status(
-                    (~regular, Status.NOT_REGULAR),
+                    (information.irregular > 0, Status.NOT_REGULAR),
                     (jnp.isnan(value + jnp.sum(matrix)), Status.INVALID_INPUT),
+                    (information.is_inaccurate, Status.INACCURATE),
                     (~jnp.isfinite(value) | ~clear, Status.NOT_IDENTIFIABLE),
                 )
-                return jnp.where(status == Status.SUCCESS, value, jnp.nan), status, tie_breaker
+                value = jnp.where(status == Status.SUCCESS, value, jnp.nan)
+                rough = information.exceeds(information.unrefined_error, _ROUGH)
+                return Losses(value, status, tie_breaker, rough)
 
             return loss
 
         single = prepared(self.model, self.draws[0]) if self.weights is None else None
 
-        def losses(plan: Plan, accuracy: Accuracy) -> tuple[Array, Array, Array]:
-            values, status, tie_breakers = self.over_draws(
-                lambda *draw: (single or prepared(*draw))(plan, accuracy)
-            )
-            return values, jnp.max(status), tie_breakers
+        def losses(plan: Plan, accuracy: Accuracy) -> Losses:
+            each = self.over_draws(lambda *draw: (single or prepared(*draw))(plan, accuracy))
+            return each._replace(status=jnp.max(each.status), rough=jnp.any(each.rough))
 
         return losses
 
@@ -132,22 +154,6 @@ class DesignObjective:
         if self.weights is None:
             return losses[0]
         return self.criterion._average(losses, self.weights / jnp.sum(self.weights))
-
-    def gaps(self, losses: Array, reference: Array) -> Array:
-        """Return minus the log of the efficiency of each loss against its reference."""
-        if self.criterion._logarithmic:
-            return losses - reference
-        return jnp.log(losses) - jnp.log(reference)
-
-    def efficiency(self, losses: Array, reference: Array) -> Array:
-        """Return the efficiency of one plan against another, from their losses under each draw."""
-        if not self.worst_case:
-            losses, reference = self.average(losses), self.average(reference)
-        return jnp.exp(-jnp.max(self.gaps(losses, reference)))
-
-    def overall_loss(self, losses: Array, best: Array | None) -> Array:
-        """Return the mean loss or, given each draw's `best` loss, minus the least efficiency."""
-        return self.average(losses) if best is None else -self.efficiency(losses, best)
 
     def value(self, loss: Array) -> Array:
         """Return the criterion's value at a loss.
@@ -158,16 +164,20 @@ class DesignObjective:
 
     def review(self, template: Any) -> None:
         for model in self.models:
-            for levels in template._levels():
-                model._review(levels)
+            review_together(model, template._levels())
 
-    def checks(self, plan: Plan | None) -> Iterator[Check]:
+    def checks(self, plan: Plan, *, typical: bool = False) -> Iterator[Check]:
+        """Yield what must hold at a plan. A merely `typical` one need not be valid."""
         messages: list[str | Callable[[int], str]] = []
 
         def of_draw(model: AbstractModel, params: Values) -> Array:
-            checks = [
-                *(plan_checks(model, params, plan) if plan else model._parameters.checks(params))
-            ]
+            if typical:
+                checks = [
+                    *model._parameters.checks(params),
+                    *plan_start_checks(model, params, plan),
+                ]
+            else:
+                checks = [*plan_checks(model, params, plan)]
             for target in self.criterion._targets():
                 checks += target._checks(model, params)
             messages[:] = [message for _, message in checks]
@@ -205,12 +215,22 @@ def make_objective(
     fixed: Fixed = (),
     previous: Previous = None,
     n: Number | None = None,
+    adaptive: bool = False,
 ) -> DesignObjective:
     """Check the form of the user's arguments, and return their objective."""
     require_x64()
     rivals = isinstance(model, list | tuple) and len(model) > 0
     models = tuple(model) if rivals else (model,)
     criterion = as_criterion(criterion)
+    options = {"fixed": fixed or None, "previous": previous, "n": n}
+    if not criterion._reads_information and (
+        given := [k for k, v in options.items() if v is not None]
+    ):
+        raise InputError(
+            f"{given[0]}= cannot reach a criterion of (model, params, plan). Pass it to "
+            "aj.evaluate within your criterion, or write the criterion as a function of the "
+            "information."
+        )
     for each in models:
         require_model(each)
         each._parameters.require_size()
@@ -254,8 +274,9 @@ def make_objective(
     if previous is None and n is not None:
         raise InputError("n= goes with previous=. Otherwise the best shares do not depend on n.")
     earlier = None if previous is None else _earlier(models, previous, n)
+    worst_case = isinstance(params, WorstCase)
     return DesignObjective(
-        models, draws, weights, criterion, earlier, names, isinstance(params, WorstCase)
+        models, draws, weights, criterion, earlier, names, worst_case, bool(adaptive)
     )
 
 

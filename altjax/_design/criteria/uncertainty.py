@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from altjax._core import limits
 from altjax._core.parameters import Values
 from altjax._core.precision import floats
 from altjax._core.pytree import assign, pytree
@@ -94,4 +95,5 @@ def _vectors(model: AbstractModel, draws: PyTree) -> Values:
             "Each parameter's draws must be one number, or a flat array of one length. For an "
             "array parameter they are one array, or a stack of them along a first axis."
         )
+    limits.enforce(count, limits.DRAWS, "draws", "Thin them: a few hundred are usually enough.")
     return {name: xp.broadcast_to(draws[name], (count, *shapes[name])) for name in shapes}

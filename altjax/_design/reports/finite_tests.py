@@ -59,17 +59,31 @@ class Group:
 
         Up to the cumulative hazard `floor` the test goes on however many units have failed.
         """
-        from scipy.special import bdtrc
-
         units, waits = self._units, self._scheme._end() is None and self._earliest_stop()
         floor = float(self.hazards(waits)) if waits else 0.0
         early, late = np.minimum(hazards, floor), np.maximum(hazards, floor)
-        counts = np.arange(units + 1 if floor else self._awaited)
-        waiting, more = counts < self._awaited, bdtrc(counts, units, -np.expm1(-hazards[0]))
-        before, after = (bdtrc(counts[waiting], units, -np.expm1(-hazard)) for hazard in late)
-        expected = np.sum(after - before) - units * np.diff(np.exp(-early))[0]
-        gained = np.where(waiting, np.diff(hazards), np.diff(early))
-        return expected, more[-1] - np.diff(more, prepend=1.0) @ np.exp(-gained * (units - counts))
+        before, after = map(self._failed_by, late)
+        expected = after - before - units * np.diff(np.exp(-early))[0]
+        running = self._spared(hazards[0], np.diff(hazards)[0])[0]
+        return expected, running + self._spared(hazards[0], np.diff(early)[0])[1]
+
+    def _failed_by(self, hazard: float) -> float:
+        """Return the mean of min(N, r), for N failures by a cumulative hazard and r awaited."""
+        units, awaited = self._units, self._awaited
+        failed, alive = -np.expm1(-hazard), np.exp(-hazard)
+        short = units * failed * _tails(awaited - 1, units - 1, failed, alive)[0]
+        return short + awaited * _tails(awaited, units, failed, alive)[1]
+
+    def _spared(self, hazard: float, gained: float) -> np.ndarray:
+        """Return the chance that no survivor of one cumulative hazard fails in a further one.
+
+        It is split in two: with fewer than the awaited failures before then, and with no fewer.
+        """
+        failed, spared = -np.expm1(-hazard), np.exp(-hazard - gained)
+        either, lost = failed + spared, -np.exp(-hazard) * np.expm1(-gained)
+        log_either = np.log1p(-lost) if lost < either else np.log(either)
+        tails = _tails(self._awaited, self._units, failed / either, spared / either)
+        return np.exp(self._units * log_either) * tails
 
     def duration(self) -> float:
         """Return the mean time at which the group stops."""
@@ -88,6 +102,16 @@ class Group:
         early = betainc(*order, 1.0 if end is None else -np.expm1(-self.hazards(end)))
         times = self._times(betaincinv(*order, early * nodes))
         return float(early * weights @ times + (0.0 if end is None else (1 - early) * float(end)))
+
+
+def _tails(count: int, units: int, failing: float, surviving: float) -> np.ndarray:
+    """Return the binomial chances of fewer than `count` failures, and of at least so many."""
+    from scipy.special import betainc
+
+    if not count:
+        return np.array([0.0, 1.0])
+    rest = units - count + 1
+    return np.array([betainc(rest, count, surviving), betainc(count, rest, failing)])
 
 
 class _WithRemovals(Group):

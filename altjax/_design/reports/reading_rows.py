@@ -32,7 +32,7 @@ def reading_rows(
     times, size = np.asarray(scheme._set_times()), int(units[group])
     counts = np.full(len(times), size)
     if not model.process._repeated:
-        counts = np.bincount(np.arange(size) % len(times), minlength=len(times))
+        counts = size // len(times) + (np.arange(len(times)) < size % len(times))
     times, index = np.unique(times, return_inverse=True)
     means = np.asarray(mean_readings(model, params, profile, times))
     past = -np.expm1(np.asarray(model.log_survival(params, times, profile))) + 0.0

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from altjax._core.options import warn_unused
 from altjax._core.parameters import Values
 from altjax._core.precision import scalar
 from altjax._core.pytree import pytree, replace, static
@@ -20,7 +21,7 @@ from altjax._design.criteria.objective import DesignObjective, Previous, make_ob
 from altjax._design.criteria.uncertainty import AbstractUncertainty
 from altjax._design.reports.finite_tests import finite_group
 from altjax._design.reports.reading_rows import measures, reading_rows
-from altjax._design.reports.steps import all_steps, used_steps
+from altjax._design.reports.steps import all_steps, stresses_at, used_steps
 from altjax._design.reports.warnings import is_singular, left_empty, unfittable
 from altjax._design.search.problem import Problem
 from altjax._design.units import best_units
@@ -86,24 +87,20 @@ def report(
     """
     from scipy.special import ndtri
 
-    if isinstance(params, AbstractUncertainty):
-        raise InputError(
-            "A report is of one set of planning values: give the likeliest, or each draw in turn. "
-            "For all draws together use aj.sample_size or aj.efficiency."
-        )
-    params = review_plan(model, params, plan)
+    params = _planning_values(model, params, plan, fixed)
     if is_traced((params, plan, n)):
         raise InputError("A report needs concrete values. In a sweep, use aj.evaluate.")
     verify([level_check(level := scalar(level, "level"))])
     total = None if previous is None else sized(plan, n)[1]
     criterion = variance_criterion(target)
     objective = make_objective(model, params, criterion, fixed, previous, total)
-    assessed(objective, plan)
+    objective = assessed(objective, plan).objective
     units, warnings = (n, []) if np.ndim(n) else _units(objective, plan, n)
     plan, size = sized(plan, np.asarray(units))
     units = np.asarray(units, int)
-    stderr = float(np.sqrt(float(assessed(objective, plan)[0]) / size))
-    of_life = criterion._of_log_life()
+    stderr = float(np.sqrt(float(assessed(objective, plan).value) / size))
+    if not (of_life := criterion._of_log_life()):
+        warn_unused(report, "for a target that is no log life", level=level)
     precision = float(np.exp(min(ndtri((1 + level) / 2) * stderr, 700))) if of_life else np.nan
 
     described = _degradation_rows if measures(plan) else _life_rows
@@ -122,6 +119,17 @@ def report(
     table = Table.from_rows(f"A test of {size} units: {model._label()}", rows, notes)
     figures = np.array(expected), np.array(none), length, stderr, precision
     return Report(units, *figures, tuple(warnings), table)
+
+
+def _planning_values(model: AbstractModel, params: Params, plan: Plan, fixed: Fixed) -> Values:
+    """Return the reviewed values. As in `optimize`, those in a dict of `fixed` take their place."""
+    if isinstance(params, AbstractUncertainty):
+        raise InputError(
+            "A report is of one set of planning values: give the likeliest, or each draw in turn. "
+            "For all draws together use aj.sample_size or aj.efficiency."
+        )
+    values = review_plan(model, params, plan)
+    return values | model._parameters.known(values, fixed)
 
 
 def _life_rows(model: AbstractModel, params: Values, plan: Plan, units: np.ndarray) -> _Expected:
@@ -150,9 +158,9 @@ def _degradation_rows(
     rows: list[dict[str, Any]] = []
     expected, none = [], []
     for group in np.flatnonzero(units):
-        before, profile = 0.0, plan.profiles[group]
-        for row in reading_rows(model, params, plan, units, group):
-            level = model._format(jax.tree.map(float, profile.stress(row["time"])))
+        before, readings = 0.0, reading_rows(model, params, plan, units, group)
+        stresses = stresses_at(plan.profiles[group], [row["time"] for row in readings])
+        for row, level in zip(readings, map(model._format, stresses), strict=True):
             rows.append({"group": int(group), "units": int(units[group]), "level": level} | row)
             share = row["past_threshold"] - before
             expected.append(row["read"] * share)
@@ -206,10 +214,17 @@ def compare_plans(
     targets = variance_criterion(target)._targets()
     if not named or len(targets) > 1:
         raise InputError("compare_plans needs at least one plan, and one target.")
+    if key is None:
+        warn_unused(compare_plans, "without key=", replications=replications)
+    options: dict[str, Any] = {"fixed": fixed}
+    if variance_criterion(target)._of_log_life():
+        options["level"] = level
+    elif key is None:
+        warn_unused(compare_plans, "without key=, for a target that is no log life", level=level)
     rows: list[dict[str, Any]] = []
     notes = ["Efficiency is against the best plan of this table."]
     for index, (name, plan) in enumerate(named.items()):
-        summary = report(model, params, plan, target, n, level=level, fixed=fixed)
+        summary = report(model, params, plan, target, n, **options)
         rows.append(
             {"plan": str(name), "units": " + ".join(map(str, summary.units))}
             | {
@@ -221,9 +236,10 @@ def compare_plans(
         )
         notes += [f"{name}: {summary.warnings[0]}"] if summary.warnings else []
         if key is not None:
+            truth = _planning_values(model, params, plan, fixed)
             study = simulation_study(
                 jax.random.fold_in(key, index),
-                *(model, params, plan, summary.units, replications),
+                *(model, truth, plan, summary.units, replications),
                 targets=targets[0],
                 level=level,
                 fixed=fixed,

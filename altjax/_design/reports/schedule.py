@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from altjax._compile import compiled
-from altjax._core.precision import scalar, whole_number
+from altjax._core.precision import scalar
 from altjax._core.pytree import pytree, replace, static
 from altjax._core.status import InputError, NoAnswerError, finite, is_traced, verify
 from altjax._core.tables import Table, Tabular, cell
 from altjax._core.types import Number
-from altjax._design.criteria.evaluate import assess
+from altjax._design.criteria.efficiency import Reference, overall_loss
+from altjax._design.criteria.evaluate import assess, relative_efficiency
 from altjax._design.criteria.failures_and_durations import duration
+from altjax._design.criteria.objective import DesignObjective
 from altjax._design.optimum import Optimum
 from altjax._design.reports.reading_rows import measures
 from altjax._design.reports.sheet_rows import group_rows
@@ -27,7 +29,7 @@ from altjax._design.search.problem import Problem
 from altjax._design.search.solver import best_of_each_draw
 from altjax._design.units import exchange, shortfall
 from altjax._experiment.censoring.schemes import AbstractCounting
-from altjax._experiment.plan import Plan, size_checks
+from altjax._experiment.plan import Plan, planned_units, size_checks
 
 
 @pytree
@@ -76,7 +78,7 @@ def schedule(
     if not isinstance(optimum, Optimum) or is_traced(optimum) or optimum._batch_shape():
         raise InputError("A schedule needs one concrete result of aj.optimize, not its plan.")
     optimum._require_solved()
-    problem, size = optimum._problem, whole_number(n, "n")
+    problem, size = optimum._problem, planned_units(n)
     objective, levels = problem.objective, optimum._plan._levels()[0]
     steps: Any = dict(stress_step) if isinstance(stress_step, Mapping) else {None: stress_step}
     if unknown := steps.keys() - {None, *(levels if isinstance(levels, dict) else ())}:
@@ -104,7 +106,7 @@ def schedule(
         )
     plan, units, _ = jax.device_get(with_whole_units(rounded))
     verify(size_checks(plan._schemes(), units))
-    efficiency = float(_efficiency(problem, plan, optimum._plan, best))
+    efficiency = _efficiency(objective, plan, optimum._plan, best)
     model, params = objective.model, jax.device_get(objective.centre())
     rows = [
         row
@@ -113,6 +115,8 @@ def schedule(
     ]
     total = sum(row.get("expected_failures") or 0.0 for row in rows)
     notes = [f"Efficiency {100 * efficiency:.2f}% of the optimum, for the {objective.label()}."]
+    if np.isnan(efficiency):
+        notes = [f"There is no efficiency: the {objective.label()} does not fall with more units."]
     if not measures(plan):
         notes.insert(
             0, f"{total:.3g} failures are expected in all; a row has those since its group's last."
@@ -131,7 +135,7 @@ def _with_whole_units(
     problem: Problem,
     plan: Plan,
     n: int,
-    best: Array | None,
+    best: Reference | None,
     shortest: Shortest | None,
     *,
     keep: bool,
@@ -152,17 +156,19 @@ def _with_whole_units(
         ]
         plan = replace(plan, censoring=tuple(schemes) if len(schemes) > 1 else schemes[0])
     losses, slacks, length = assess(objective, plan)[1], problem.slacks(plan), jnp.float64(0.0)
-    loss = objective.overall_loss(losses, best)
+    loss = overall_loss(objective, losses, best)
     if shortest is not None:
         length = duration(objective.model, objective.centre(), plan)
         slacks.append(shortest(objective, losses, plan, None)[1])
     return plan, units, jnp.stack([shortfall(slacks, jnp.isfinite(loss)), length, loss])
 
 
-@compiled
-def _efficiency(problem: Problem, plan: Plan, optimal: Plan, best: Array | None) -> Array:
-    objective = problem.objective
-    losses, optimal_losses = (assess(objective, each)[1] for each in (plan, optimal))
+def _efficiency(
+    objective: DesignObjective, plan: Plan, optimal: Plan, best: Reference | None
+) -> float:
     if best is None:
-        return objective.efficiency(losses, optimal_losses)
-    return objective.efficiency(losses, best) / objective.efficiency(optimal_losses, best)
+        return float(relative_efficiency(objective, plan, optimal))
+    rounded, unrounded = (
+        float(relative_efficiency(objective, each, best)) for each in (plan, optimal)
+    )
+    return rounded / unrounded

@@ -9,7 +9,7 @@ from altjax._core.precision import floats
 from altjax._core.pytree import replace
 from altjax._core.status import InputError, is_traced
 from altjax._core.tables import Table, flat_columns
-from altjax._design.criteria.evaluate import assess
+from altjax._design.criteria.evaluate import relative_efficiency
 from altjax._design.optimum import Solved
 
 _PAPERS_CHANGES = (0.01, -0.01, 0.02, -0.02, 0.03, -0.03, 0.04, -0.04, 0.05, -0.05)
@@ -41,9 +41,7 @@ def sensitivity(result: Solved, changes: Sequence[float] = _PAPERS_CHANGES) -> T
         objective, figures = again._problem.objective, again._figures()
         row = {"moved": label, "percent": 100 * change, "value": figures["value"]}
         row["deviation"] = 100 * abs(figures["value"] / solved[0]._figures()["value"] - 1)
-        kept = objective.efficiency(
-            assess(objective, result.plan)[1], assess(objective, again.plan)[1]
-        )
+        kept = relative_efficiency(objective, result.plan, again.plan)
         rows.append(row | {"efficiency": float(kept)} | figures)
         if not again.converged:
             notes.append(f"{label} {row['percent']:+g}%: {again.message}")

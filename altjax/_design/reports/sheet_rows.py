@@ -11,7 +11,7 @@ from altjax._core.parameters import Values
 from altjax._core.tables import cell
 from altjax._design.reports.finite_tests import CERTAIN_FAILURE, finite_group
 from altjax._design.reports.reading_rows import measures, reading_rows
-from altjax._design.reports.steps import Steps, all_steps, describe_cycle
+from altjax._design.reports.steps import Steps, all_steps, describe_cycle, stresses_at
 from altjax._experiment.censoring.schemes import Inspections, TypeI
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles.base import AbstractProfile
@@ -53,10 +53,10 @@ def group_rows(
     hazards, counted = finite.hazards(times), 0.0
     if end is None:  # The stop takes the failures that come later than its mean time, too.
         hazards[times.index(stop)] = CERTAIN_FAILURE
-    for time, hazard in zip(times, hazards, strict=True):
+    for time, hazard, stress in zip(times, hazards, stresses_at(profile, times), strict=True):
         row = {"time": time, "group": int(group), "units": size, "action": ", ".join(actions[time])}
         if model._takes_stress is not False:
-            level = settings.get(time, jax.tree.map(float, profile.stress(min(time, 1e90))))
+            level = settings.get(time, stress)
             for name, value in (level if isinstance(level, dict) else {"level": level}).items():
                 row[f"stress {name}" if name in _COLUMNS else name] = (
                     str(value) if is_labels(value) else value
@@ -75,6 +75,7 @@ def _changes(
     model: AbstractModel, profile: AbstractProfile, steps: Steps
 ) -> Iterator[tuple[float, str]]:
     """Yield the time and the instruction for each change of stress."""
+    segments = jax.device_get(profile._segments())
     for earlier, step in zip([None, *steps], steps, strict=False):
         start, flat = step["start"], step["last"] == step["first"]
         if earlier is None or earlier["last"] != step["first"]:
@@ -84,5 +85,6 @@ def _changes(
         if isinstance(profile, Repeating):
             yield start, f"cycle {describe_cycle(model, profile)}"
         elif not flat:
-            rate = profile._at(np.nextafter(start, np.inf) + 1e-300).segment.rate
-            yield start, f"ramp at {cell(jax.tree.map(float, rate))} per unit of time"
+            index = np.searchsorted(segments.starts, start, side="right") - 1
+            rate = jax.tree.map(lambda rates, at=index: float(rates[at]), segments.rates)
+            yield start, f"ramp at {cell(rate)} per unit of time"

@@ -1,5 +1,6 @@
 """A concrete plan as one record for each step, from which tables and plots are made."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,8 +14,9 @@ from altjax._design.criteria.failures_and_durations import durations, failing_by
 from altjax._experiment.censoring.schemes import Measurements
 from altjax._experiment.censoring.windows import HORIZON
 from altjax._experiment.plan import Plan
+from altjax._experiment.profiles.base import AbstractProfile
 from altjax._experiment.profiles.builtin import AbstractSteps, Repeating
-from altjax._experiment.profiles.segments import NEVER
+from altjax._experiment.profiles.segments import NEVER, Stress
 from altjax._models.base import AbstractModel
 from altjax._models.integration.segment_hazards import hazard_function, segment_hazards
 from altjax._numerics.special.elementary import shifted
@@ -57,6 +59,12 @@ def describe_cycle(model: AbstractModel, profile: Repeating) -> str:
     words = [*map(model._format, levels[:4]), *["..."] * (len(levels) > 4)]
     sloping = "" if cycle.rates is None else " (sloping)"
     return f"{' / '.join(words)}{sloping} every {cell(profile.period)}"
+
+
+def stresses_at(profile: AbstractProfile, times: Sequence[float]) -> list[Stress]:
+    """Return the stress at each time, from one call: a long profile compiles on every call."""
+    columns = jax.device_get(profile.stress(np.minimum(times, 1e90)))
+    return [jax.tree.map(lambda c, at=at: float(c[at]), columns) for at in range(len(times))]
 
 
 def used_steps(model: AbstractModel, params: Values, plan: Plan) -> Steps:

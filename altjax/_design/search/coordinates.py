@@ -35,7 +35,7 @@ from altjax._experiment.free import Free, Setting, frees, is_bare, is_free, span
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles.base import AbstractProfile
 from altjax._experiment.profiles.builtin import AbstractSteps
-from altjax._experiment.profiles.segments import Stress, held
+from altjax._experiment.profiles.segments import ROUNDING, Stress, held
 from altjax._models.base import AbstractModel
 from altjax._models.quantiles import time_at
 from altjax._numerics.solvers.multistart import piece_index
@@ -43,7 +43,7 @@ from altjax._numerics.special.elementary import running_sum
 from altjax._observations.kinds import observation_of
 
 # A search stays this far inside a piece, so that a derivative at its edge is the piece's own.
-_EDGE_MARGIN = 1e-13
+_EDGE_MARGIN = 2 * ROUNDING
 # A search awaits all but exp(-this) of the units at most: a test of all has no smooth duration.
 _LAST_HAZARD = 16.0
 # Time is resolved finely near either end of its range, within about one life divided by this.

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from altjax._core.pytree import pytree
+from altjax._design.criteria.efficiency import Reference, gaps
 from altjax._design.criteria.failures_and_durations import duration
 from altjax._design.criteria.objective import DesignObjective
 from altjax._design.search.blocks import Block, Blocks
@@ -47,17 +48,17 @@ class LeastLoss(AbstractFormulation):
 class Minimax(AbstractFormulation):
     """The least upper bound on the gaps between each draw's loss and its `best` one."""
 
-    best: Array
+    best: Reference
 
     auxiliary: ClassVar[Blocks] = (Block("auxiliary", low=-np.inf, high=np.inf),)
 
     def __call__(
         self, objective: DesignObjective, losses: Array, plan: Plan, variable: Any
     ) -> tuple[Array, Array]:
-        return variable, variable - objective.gaps(losses, self.best)
+        return variable, variable - gaps(objective, losses, self.best)
 
     def start(self, objective: DesignObjective, losses: Array) -> Array:
-        return jnp.max(objective.gaps(losses, self.best))
+        return jnp.max(gaps(objective, losses, self.best))
 
 
 @pytree

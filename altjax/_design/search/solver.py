@@ -6,6 +6,7 @@ benchmarks/search_audit.py tests them.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,21 +15,21 @@ import numpy as np
 from jax import Array
 
 from altjax._compile import compiled
-from altjax._core.pytree import replace, take
+from altjax._core.parameters import Values
+from altjax._core.pytree import replace
 from altjax._core.status import Status, first_status, gated, holds, nan_unless
-from altjax._core.types import PyTree
-from altjax._design.criteria.objective import DesignObjective
+from altjax._design.criteria.efficiency import Reference, as_reference, gaps
 from altjax._design.search.candidates import strategy
 from altjax._design.search.coordinates import Space
+from altjax._design.search.final_choice import fast_rule_is_accurate, final_choice
 from altjax._design.search.formulations import AbstractFormulation, LeastLoss
 from altjax._design.search.locating import located
 from altjax._design.search.problem import Problem
 from altjax._design.search.screening import screen_points
 from altjax._design.search.too_few_levels import with_estimability
-from altjax._experiment.censoring.removals import Progressive
-from altjax._experiment.censoring.schemes import Inspections, kinks
+from altjax._experiment.censoring.schemes import kinks
 from altjax._experiment.plan import Plan
-from altjax._models.capabilities import Can
+from altjax._models.base import AbstractModel
 from altjax._models.integration.failure_nodes import ACCURATE, COARSE, FAST, Accuracy
 from altjax._numerics.solvers.descent import FEASIBLE, Minimum, Objective, Outputs, violation
 from altjax._numerics.solvers.implicit import constrained_minimum
@@ -42,10 +43,6 @@ _SCREEN_PENALTY = 10
 _TYPICAL_QUANTILE = 0.25
 # A criterion's scale is at least this fraction of its spread, even if its least value is near zero.
 _LEAST_SCALE = 1e-3
-# A user's start may be chosen if it violates no constraint by more than this.
-_GIVEN_VIOLATION = 10 * FEASIBLE
-# In the final choice, a clear violation has this cost, and each later place has the last.
-_CLEAR_VIOLATION, _VIOLATION_COST, _PLACE_COST = 1e-6, 1e3, 1e-12
 
 
 class Solution(NamedTuple):
@@ -66,6 +63,7 @@ class _Assessment(NamedTuple):
         sum_penalty: The penalty that draws the sums of weights to one.
         tie_breaker: Minus the log determinant of the information.
         variable: The formulation's auxiliary variable.
+        rough: Whether the information needed much refinement.
     """
 
     value: Array
@@ -74,6 +72,7 @@ class _Assessment(NamedTuple):
     tie_breaker: Array
     variable: Array
     status: Array
+    rough: Array
 
 
 def _assessor(
@@ -87,7 +86,7 @@ def _assessor(
     ) -> _Assessment:
         """With `reset`, the formulation's variable is set to suit the plan."""
         plan, sum_penalty = space.plan(x[: space.size], exact)
-        losses, status, tie_breakers = loss_function(plan, accuracy)
+        losses, status, tie_breakers, rough = loss_function(plan, accuracy)
         if not isinstance(problem.template, Plan):
             status = jnp.where(holds(plan._checks()), status, jnp.int32(Status.INVALID_INPUT))
             losses = jnp.where(status == Status.SUCCESS, losses, jnp.nan)
@@ -96,7 +95,8 @@ def _assessor(
         )
         value, slack = formulation(objective, losses, plan, variable)
         slacks = [*problem.slacks(plan), slack]
-        return _Assessment(value, sum_penalty, slacks, jnp.mean(tie_breakers), variable, status)
+        tie_breaker = jnp.mean(tie_breakers)
+        return _Assessment(value, sum_penalty, slacks, tie_breaker, variable, status, rough)
 
     return assess
 
@@ -214,23 +214,31 @@ def _search(problem: Problem, formulation: AbstractFormulation, space: Space) ->
     # This includes `sum_penalty`, but at a minimum that is only about the square of the tolerance.
     value = minimum.value
     jumps = space.stops_short and _is_constrained(problem, formulation)
-    rough = formulation.tight and not _fast_rule_is_accurate(objective, space.centre)
-    if jumps or resettable or rough or given is not None:
+    recomputed = formulation.tight and not fast_rule_is_accurate(objective, space.centre)
+    all_failed = jnp.all(screened.status != Status.SUCCESS)
+    misled: bool | Array = False
+    if jumps or resettable or recomputed or given is not None:
 
-        def final(x: Array, exact: bool | Array) -> Outputs:
-            return scaled(
-                assess(x, ACCURATE, formulation.tight, exact)._replace(sum_penalty=jnp.zeros(()))
-            )
+        def final(x: Array, exact: bool | Array) -> tuple[Outputs, Array]:
+            assessment = assess(x, ACCURATE, formulation.tight, exact)
+            rough = assessment.rough & (not objective.adaptive)
+            # The screen's few nodes may have missed all that tells of some parameter.
+            missed = all_failed & (assessment.status == Status.SUCCESS)
+            doubtful = rough | missed | (assessment.status == Status.INACCURATE)
+            return scaled(assessment._replace(sum_penalty=jnp.zeros(()))), doubtful
 
-        minimum, exact, accurate = _final_choice(
-            final, minimum, points[len(search_space.points) :], jumps
+        lost = ~jnp.all(jnp.isfinite(minimum.x))
+        minimum = minimum._replace(x=jnp.where(lost, points[0], minimum.x))
+        minimum, exact, accurate, misled = final_choice(
+            final, minimum, points[len(search_space.points) :], jumps, recomputed
         )
         value = jnp.where(jnp.isfinite(value), value, 0.0)
         value += jax.lax.stop_gradient(accurate - value)
 
     status = first_status(
         (~valid, Status.INVALID_INPUT),
-        (jnp.all(screened.status != Status.SUCCESS), screened.status[0]),
+        (misled, Status.INACCURATE),
+        (all_failed, screened.status[0]),
         (True, minimum.status),
     )
     solved = status == Status.SUCCESS
@@ -245,50 +253,6 @@ def _given(problem: Problem, auxiliary: bool) -> Array:
     return jnp.pad(located(problem.space(), problem.given), ((0, 0), (0, int(auxiliary))))
 
 
-def _final_choice(
-    final: Callable[[Array, PyTree], Outputs], minimum: Minimum, given: Array, jumps: bool
-) -> tuple[Minimum, bool | Array, Array]:
-    """Return the best point by the accurate rule, whether its plan is the exact one, and its value.
-
-    The minimum competes with the given starts and, if it `jumps` to its exact plan, with itself.
-    """
-    x = jax.lax.stop_gradient(minimum.x)
-    if not jumps and not len(given):
-        return minimum, True, final(x, True).value
-    searched = np.arange(1 + jumps + len(given)) < 1 + jumps
-    points = jnp.vstack([x] * (1 + jumps) + [given])
-    exact = np.arange(len(points)) != (jumps or -1)
-    values, slacks, _ = jax.lax.stop_gradient(jax.vmap(final)(points, exact))
-    violations = violation(slacks)
-    allowed = jnp.where(searched, minimum.status == Status.SUCCESS, violations < _GIVEN_VIOLATION)
-    ranks = (
-        values
-        + _VIOLATION_COST * (violations > _CLEAR_VIOLATION)
-        + _PLACE_COST * np.arange(len(searched))
-    )
-    ranks = jnp.where(allowed & jnp.isfinite(ranks), ranks, jnp.inf)
-    is_searched, point, is_exact, value = take((searched, points, exact, values), jnp.argmin(ranks))
-    status = jnp.where(is_searched, minimum.status, jnp.int32(Status.SUCCESS))
-    return (
-        minimum._replace(x=jnp.where(is_searched, minimum.x, point), status=status),
-        is_exact,
-        value,
-    )
-
-
-def _fast_rule_is_accurate(objective: DesignObjective, plan: Plan) -> bool:
-    """Return whether both rules agree for this plan.
-
-    Inspections need no quadrature, and an invertible model has only one rule at a constant stress.
-    """
-    invertible = all(Can.INVERTIBLE in model._shortcuts.can for model in objective.models)
-    return all(
-        isinstance(scheme, Inspections)
-        or (invertible and profile._segments().is_constant and not isinstance(scheme, Progressive))
-        for profile, scheme in plan._groups()
-    )
-
-
 def _scale_near_best(values: Array) -> Array:
     """Return how much a criterion of unknown units varies among the better points."""
     finite = jnp.where(jnp.isfinite(values), values, jnp.nan)
@@ -300,17 +264,22 @@ def _scale_near_best(values: Array) -> Array:
 
 
 @compiled
-def best_of_each_draw(problem: Problem) -> tuple[Array, Array]:
-    """Return each draw's least loss within the template, and the worst status among them."""
-    solutions = [
-        jax.lax.map(
-            lambda params, model=model: search(
-                replace(problem, objective=problem.objective.local(model, params), given=()),
-                LeastLoss(),
-            ),
-            draws,
-        )
-        for model, draws in zip(problem.objective.models, problem.objective.draws, strict=True)
-    ]
-    best = jnp.concatenate([part.objective for part in solutions])
-    return best, jnp.max(jnp.concatenate([part.status for part in solutions]))
+def best_of_each_draw(problem: Problem) -> tuple[Reference, Array]:
+    """Return each draw's best plan within the template as a reference, and the worst status."""
+    objective = problem.objective
+
+    def best(model: AbstractModel, params: Values) -> tuple[Reference, Array]:
+        local = objective.local(model, params)
+        solution = search(replace(problem, objective=local, given=()), LeastLoss())
+        reference = as_reference(local, solution.plan, solution.objective[None])
+        status = solution.status
+        if reference.cases is not None:
+            undefined = jnp.isnan(gaps(local, reference.losses, reference)[0])
+            status = first_status((status != 0, status), (undefined, Status.INVALID_INPUT))
+        return jax.tree.map(lambda leaf: leaf[0], reference), status
+
+    pairs = zip(objective.models, objective.draws, strict=True)
+    parts, codes = zip(*(jax.lax.map(partial(best, m), draws) for m, draws in pairs), strict=True)
+    cases = None if objective.criterion._logarithmic else [part.cases[0] for part in parts]
+    losses = jnp.concatenate([part.losses for part in parts])
+    return Reference(losses, cases), jnp.max(jnp.concatenate(codes))

@@ -12,6 +12,7 @@ from altjax._design.search.coordinates import AbstractTemplate, Cursor
 from altjax._experiment.free import Setting, number
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
+from altjax._models.relations.units import review_together
 
 
 @pytree
@@ -45,8 +46,7 @@ def _built(build: Callable[..., Plan], model: AbstractModel, variables: Values) 
     if not isinstance(plan, Plan):
         raise InputError(f"A Design's function must return a Plan, not {type(plan).__name__}.")
     # Only here are the levels that the function states itself still concrete.
-    for levels in plan._levels():
-        model._review(levels)
+    review_together(model, plan._levels())
     return plan
 
 

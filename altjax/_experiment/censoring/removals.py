@@ -11,7 +11,7 @@ from jax import Array
 from altjax._core import limits
 from altjax._core.precision import namespace
 from altjax._core.pytree import assign, pytree, replace, weighted_sum
-from altjax._core.sharding import varying
+from altjax._core.sharding import varying, while_loop
 from altjax._core.status import Check, InputError, finite, is_traced, verify
 from altjax._core.types import AnyArray, Numbers, PyTree
 from altjax._experiment.censoring.schemes import (
@@ -40,6 +40,10 @@ from altjax._experiment.profiles.segments import NEVER
 
 T = TypeVar("T")
 
+# More windows than this are taken in turn, so that memory does not grow as their number times that
+# of the steps. It is empirical: with 1,000 steps, a batch needs some 200 MB.
+_WINDOWS_AT_ONCE = 16
+
 _Stage: TypeAlias = Callable[[Array, Array, PyTree], tuple[Array, Array, Array]]
 """One removal, from the lives, the mask of units on test, and the removal's own settings.
 
@@ -48,6 +52,8 @@ It returns its time, the mask of the units that survive to then, and how many of
 
 # Infinite lives are cut to this, so that they come before the inf that marks units not on test.
 _LONGEST_LIFE = 1e300
+# Up to so many failures, each looks at all the units: that compiles to less, and suits a batch.
+_FEW_FAILURES = 256
 
 
 def _in_random_order(
@@ -65,6 +71,34 @@ def _in_random_order(
 
     first = varying((jnp.asarray(member)[order], jnp.full(len(lives), jnp.inf)))
     return jax.lax.scan(step, first, settings)[0][1][jnp.argsort(order)]
+
+
+def _in_one_pass(key: Array, lives: Array, member: Array, removals: Array) -> Array:
+    """Return the exits of `_in_random_order` under progressive removals, in n log n time.
+
+    Removals take the survivors from the front of the random order. So the state is two counts: the
+    units passed in the order of their lives, and those passed in the random order.
+    """
+    order, size = jnp.argsort(jax.random.uniform(key, lives.shape, jnp.float64)), len(lives)
+    member = jnp.asarray(member)[order]
+    shuffled = jnp.where(member, jnp.minimum(lives[order], _LONGEST_LIFE), jnp.inf)
+    by_life = jnp.argsort(shuffled)
+    ranks = jnp.where(member, jnp.argsort(by_life), -1)
+
+    def stage(state: tuple[Array, Array], count: Array) -> tuple[PyTree, PyTree]:
+        rank, front = state
+        rank = while_loop(lambda at: (at < size) & (by_life[at] < front), lambda at: at + 1, rank)
+        passed, _ = while_loop(
+            lambda owed: (owed[0] < size) & (owed[1] > 0),
+            lambda owed: (owed[0] + 1, owed[1] - (ranks[owed[0]] > rank).astype(int)),
+            (front, count),
+        )
+        return (rank + 1, passed), (by_life[rank], passed)
+
+    first = varying((jnp.int64(0), jnp.int64(0)))
+    failing, fronts = jax.lax.scan(stage, first, removals.astype(int))[1]
+    stages = jnp.searchsorted(fronts, jnp.argsort(order), side="right")
+    return jnp.append(shuffled[failing], jnp.inf)[stages]
 
 
 @pytree
@@ -116,7 +150,10 @@ class Progressive(AbstractCensoring):
             failing = jnp.argmin(jnp.where(on_test, lives, jnp.inf))
             return lives[failing], on_test & (np.arange(len(lives)) != failing), count
 
-        exit_times = _in_random_order(key, lives, member, stage, self.removals)
+        if len(self.removals) <= _FEW_FAILURES:
+            exit_times = _in_random_order(key, lives, member, stage, self.removals)
+        else:
+            exit_times = _in_one_pass(key, lives, member, self.removals)
         lower, upper = stopped_at(jnp.where(exit_times < _LONGEST_LIFE, exit_times, jnp.inf), lives)
         return jnp.where(jnp.sum(member) == self._removals().size, lower, jnp.nan), upper
 
@@ -172,7 +209,17 @@ class Withdrawals(AbstractCensoring):
 
     def _mean_over_windows(self, function: Callable[[Window], T], hazard_at: HazardAt) -> T:
         shares, ends = self._mixture()
-        return weighted_sum(shares, jax.vmap(lambda end: function(Window(end)))(ends))
+        if len(ends) <= _WINDOWS_AT_ONCE:
+            return weighted_sum(shares, jax.vmap(lambda end: function(Window(end)))(ends))
+
+        @jax.checkpoint
+        def of_batch(batch: tuple[Array, Array]) -> T:
+            return weighted_sum(batch[0], jax.vmap(lambda end: function(Window(end)))(batch[1]))
+
+        spare = (0, -len(ends) % _WINDOWS_AT_ONCE)
+        padded = jnp.pad(shares, spare), jnp.pad(ends, spare, "edge")
+        sums = jax.lax.map(of_batch, tuple(x.reshape(-1, _WINDOWS_AT_ONCE) for x in padded))
+        return jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0), sums)
 
     def _actions(self, units: int) -> Actions:
         staying: dict[float, float] = {}

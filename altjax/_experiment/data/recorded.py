@@ -155,7 +155,9 @@ class RecordedData(AbstractData):
         frame = super().to_frame()
         if not self._batch_shape():
             titles, groups = self._stress_titles(), self._provenance.groups
-            if groups is None and self.group is not None:
+            # Far larger indices are serial numbers, which `from_frame` takes as labels.
+            most = max(limits.POINTS, len(self), len(self._profiles()))
+            if groups is None and self.group is not None and np.max(self.group) < most:
                 groups = tuple(range(max(int(np.max(self.group)) + 1, len(self._profiles()))))
             stress = (
                 titles if isinstance(self.stress, Mapping) else titles.get("stress", self.stress)

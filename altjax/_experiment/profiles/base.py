@@ -55,7 +55,7 @@ class AbstractProfile(abc.ABC):
         return self._segments().at(time)
 
     def stress(self, time: Numbers) -> Stress:
-        """Return the stress at a time. At a change time it is still the earlier level."""
+        """Return the stress at a time. At a change, up to rounding, it is the earlier level."""
         return _over_times(lambda time: self._at(time).stress, time)
 
     def integrate(

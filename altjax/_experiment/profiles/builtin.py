@@ -27,7 +27,7 @@ from altjax._experiment.free import (
 )
 from altjax._experiment.profiles.base import AbstractProfile
 from altjax._experiment.profiles.duty_cycle import DutyCycle
-from altjax._experiment.profiles.segments import NEVER, Level, Segments, Stress, held
+from altjax._experiment.profiles.segments import NEVER, ROUNDING, Level, Segments, Stress, held
 
 LevelSetting: TypeAlias = Setting | Mapping[str, Setting | str]
 LevelSettings: TypeAlias = (
@@ -299,7 +299,7 @@ class Repeating(AbstractProfile):
         cycle = self.profile
         times = span(cycle.times)[0] if isinstance(cycle, PiecewiseLinear) else cycle._last_needed()
         yield (
-            times <= high,
+            times <= (1 + ROUNDING) * high,
             "The cycle's times run past its period: shorten them, or lengthen the period.",
         )
 

@@ -12,12 +12,14 @@ from altjax._core.pytree import pytree, replace, take
 from altjax._core.types import AnyArray
 from altjax._experiment.profiles.segments import (
     NEVER,
+    ROUNDING,
     Gain,
     Moment,
     Segment,
     Segments,
     Stress,
     held,
+    rounding_margin,
 )
 from altjax._numerics.quadrature import END_CORRECTION, gauss
 
@@ -52,18 +54,31 @@ class DutyCycle(Segments):
     def period(self) -> Array:
         return jnp.asarray(self.periods)[self.extent.bounds(len(self))[0]]
 
+    def _margin(self, time: Array) -> Array:
+        """Return how long after a change a time still counts as that change."""
+        frozen = jax.lax.stop_gradient(self)
+        lengths = frozen.lengths()
+        shortest = jnp.min(jnp.where(lengths > ROUNDING * frozen.starts, lengths, NEVER))
+        return rounding_margin(time, shortest)
+
+    def _phase(self, time: Array) -> tuple[Array, Array]:
+        """Return the whole cycles before a time, and the rest of it less the margin of rounding."""
+        time, period = jax.lax.stop_gradient((time, self.period))
+        time -= self._margin(time)
+        cycles = jnp.ceil(time / period) - 1
+        cycles = jnp.maximum(cycles - (cycles * period >= time), 0.0)
+        return cycles, time - cycles * period
+
     def cycles_before(self, time: Array) -> Array:
         """Return how many whole cycles have passed. The end of a cycle still belongs to it."""
-        time, period = jax.lax.stop_gradient((time, self.period))
-        cycles = jnp.ceil(time / period) - 1
-        return jnp.maximum(cycles - (cycles * period >= time), 0.0)
+        return self._phase(time)[0]
 
     def _cycles(self, moment: Moment) -> Array:
         return self.cycles_before(moment.time) if moment.cycles is None else moment.cycles
 
     def _place(self, time: Array) -> tuple[Array, Array]:
-        cycles = self.cycles_before(time)
-        return self.extent.locate(self.starts, time - cycles * self.period), cycles
+        cycles, phase = self._phase(time)
+        return self.extent.locate(self.starts, phase), cycles
 
     def pinned(self, moment: Moment) -> Self:
         return super().pinned(replace(moment, cycles=self._cycles(moment)))
@@ -121,7 +136,11 @@ class DutyCycle(Segments):
             amount, _CYCLE_MARGIN * per_cycle * (cycles > 0), (1 - _CYCLE_MARGIN) * per_cycle
         )
         amount += jax.lax.stop_gradient(jnp.where(repeats, clipped - amount, 0))
-        return cycles * self.period + super().time_to_gain(amount, scales)
+        start, elapsed = self._place_of_gain(amount, scales)
+        start += cycles * self.period
+        # Nor may it lie so soon after a change that it counts as the end of the rest before.
+        too_soon = jnp.maximum(2 * self._margin(start) - jax.lax.stop_gradient(elapsed), 0.0)
+        return start + (elapsed + too_soon)
 
 
 def sum_rule(count: Array) -> tuple[Array, Array]:

@@ -41,6 +41,23 @@ FULL_SLOPE_RULE: SlopeRule = (80, 4.0, 3.0)
 # Moves a ramp that starts at zero stress off the point where a power law is undefined.
 _INSTANT = 1e-100
 
+ROUNDING = 1e-11
+"""Times that differ by this share are one time.
+
+A running sum of the 100,000 durations that a profile may have can be off by that many half
+roundings, each of 1.1e-16.
+"""
+
+# After very many cycles that share of the time would cover whole segments, so it is capped at this
+# share of a segment. That still exceeds a few roundings until 1e10 such segments have passed.
+_MOST_OF_SEGMENT = 1e-5
+
+
+def rounding_margin(time: AnyArray, length: AnyArray) -> Array:
+    """Return how far past the end of a segment of this length a time still counts as that end."""
+    time, length = jax.lax.stop_gradient((time, length))
+    return jnp.minimum(ROUNDING * time, _MOST_OF_SEGMENT * length)
+
 
 class Segment(NamedTuple):
     """From `start`, stress is `level + rate * elapsed`. A flat segment has no `rate`.
@@ -117,8 +134,12 @@ class Segments:
         return replace(self, extent=self.extent.of_segment(index))
 
     def _place(self, time: Array) -> tuple[Array, Array | None]:
-        """Return the segment that is in force at a time, and any cycles that have passed."""
-        return self.extent.locate(self.starts, time), None
+        """Return the segment that is in force at a time, and any cycles that have passed.
+
+        At a change, and within `ROUNDING` after it, that is still the earlier segment.
+        """
+        earlier = time if len(self) == 1 else (1 - ROUNDING) * jax.lax.stop_gradient(time)
+        return self.extent.locate(self.starts, earlier), None
 
     def at(self, time: Array) -> "Moment":
         index, cycles = self._place(time)
@@ -133,6 +154,24 @@ class Segments:
     def segment_at(self, moment: "Moment") -> Segment:
         return self.pick(self.each, moment.index)
 
+    def stress_after(self, segment: Segment, elapsed: AnyArray) -> Stress:
+        """Return `segment.after(elapsed)`, but exactly 0 where a slope ends at 0 within rounding.
+
+        A power law is undefined just below 0, and just above it the power is not off.
+        """
+        stress = segment.after(elapsed)
+        if self.rates is None or self.is_one_piece:
+            return stress
+
+        def settled(rate: AnyArray, level: Stress, value: Stress) -> Stress:
+            if is_labels(level):
+                return value
+            margin = rounding_margin(jnp.abs(rate) * (segment.start + elapsed), jnp.abs(level))
+            error = jax.lax.stop_gradient(value)
+            return value - jnp.where(jnp.abs(error) < 2 * margin, error, 0.0)
+
+        return jax.tree.map(settled, segment.rate, segment.level, stress)
+
     def as_steps(self) -> "Segments":
         """Return the segments that a report lists as steps."""
         return self
@@ -141,7 +180,8 @@ class Segments:
         """Return the same profile, with segments that also begin at these times."""
 
         def begun(time: Array) -> Segment:
-            segment = self.at(time).segment
+            # With no allowance for rounding: a level must not outlast its change.
+            segment = self.pick(self.each, self.extent.locate(self.starts, time))
             elapsed = jnp.where(time < NEVER, time - segment.start, 0.0)
             return Segment(time, segment.after(elapsed), segment.rate)
 
@@ -199,10 +239,15 @@ class Segments:
 
     def time_to_gain(self, amount: Array, scales: Array) -> Array:
         """Return when the integral of 1 / scale over flat segments reaches `amount`."""
+        start, elapsed = self._place_of_gain(amount, scales)
+        return start + elapsed
+
+    def _place_of_gain(self, amount: Array, scales: Array) -> tuple[Array, Array]:
+        """Return `time_to_gain` as the start of its segment and the time since."""
         before = self.extent.before(self.lengths() / scales)
         index = self.extent.locate(before, amount)
         start, gained, scale = self.pick((self.starts, before, scales), index)
-        return start + (amount - gained) * scale
+        return start, (amount - gained) * scale
 
 
 class Grid(NamedTuple):
@@ -240,7 +285,9 @@ class Moment:
     @property
     def stress(self) -> Stress:
         segment = self.segment
-        return segment.after(self.time - segment.start)
+        if self.grid is not None:  # A node of a quadrature lies inside its segment.
+            return segment.after(self.time - segment.start)
+        return self.profile.stress_after(segment, self.time - segment.start)
 
     def accumulate(self, gained: Gain, *, ageing: bool = False) -> Array:
         """Return the sum so far of what each segment gains in an elapsed time.
@@ -268,7 +315,12 @@ class Moment:
         nodes, weights = tanh_sinh(*self.profile.rule)
 
         def gained(segment: Segment, elapsed: Array) -> Array:
-            return elapsed * jnp.sum(weights * segment.values(function, elapsed * nodes))
+            inside: AnyArray = nodes
+            if self.profile.rates is not None and not self.profile.is_one_piece:
+                # By rounding the last nodes may lie past the end, where stress can be out of range.
+                margin = rounding_margin(1 + segment.start / (abs(elapsed) + _INSTANT), 1.0)
+                inside = jnp.minimum(nodes, 1 - 2 * margin)
+            return elapsed * jnp.sum(weights * segment.values(function, elapsed * inside))
 
         if (grid := self.grid) is None:
             return self.accumulate(gained, ageing=ageing)

@@ -3,6 +3,7 @@
 See Davison and Hinkley, "Bootstrap Methods and Their Application", 1997.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,18 +14,21 @@ from jax.tree_util import Partial
 from altjax._compile import compiled, first_axes
 from altjax._core import limits
 from altjax._core.parameters import Values
-from altjax._core.precision import whole_number
-from altjax._core.status import InputError, Status, fail, has_failed, is_traced, verify
+from altjax._core.status import InputError, Status, fail, has_failed, holds, is_traced, verify
 from altjax._experiment.censoring.schemes import Cuts
 from altjax._experiment.data.life import LifeData
 from altjax._experiment.data.rows import AbstractData
 from altjax._experiment.plan import size_checks
+from altjax._experiment.profiles.segments import Segments
+from altjax._inference.bounds.calibration import anchors
 from altjax._inference.bounds.intervals import replicated
 from altjax._inference.bounds.quantities import AbstractQuantity
 from altjax._inference.bounds.repeated_censoring import described, repeated_censoring
 from altjax._inference.fitting.maximise import Maximum, refitted
-from altjax._inference.simulation.simulate import require_key
+from altjax._inference.simulation.simulate import replication_count, require_key
 from altjax._models.base import AbstractModel
+from altjax._models.capabilities import Can
+from altjax._models.law_checks import LIVES_BELOW_ZERO, start_checks
 from altjax._observations.kinds import observation_of
 from altjax._sweep.sweep import sweep
 
@@ -56,17 +60,22 @@ def repeats(
         raise InputError("A simulated bound needs one concrete fit to data without weights.")
     if has_failed(fit.status):
         fail(fit.status)
-    count = whole_number(replications, "replications", least=20)
+    count = replication_count(replications, int(np.sum(data.count)), least=20)
     limits.enforce(int(np.sum(data.count)), limits.ROWS, "units", "Wald bounds will do.")
     units = data._take(np.repeat(np.arange(len(data)), np.asarray(data.count, int)))
     group = np.zeros(len(units), int) if units.group is None else units.group
     keys = jax.random.split(key, count + 1)
     cuts = repeated_censoring(keys[0], units) if isinstance(units, LifeData) else []
     verify(size_checks([scheme for scheme, _ in cuts], [np.sum(rows) for _, rows in cuts]))
+    if isinstance(units, LifeData) and Can.VALID not in model._shortcuts.can:
+        verify([(_starts_alive(model, fit.params, data._padded()), LIVES_BELOW_ZERO)])
     known = model._parameters.known(fit.params, fixed)
     estimate = fit._replace(search_record=None)
-    shared = model, estimate, known, units._batched(), group, cuts, quantities
     each = max(map(len, jax.tree.leaves(quantities)), default=1)
+    at_bounds = None
+    if method == "calibrated" and not data._is_constant():
+        at_bounds = _anchors(model, estimate, data._padded(), quantities, fixed=fixed, count=each)
+    shared = model, estimate, known, units._batched(), group, cuts, quantities, at_bounds
     repeat = Partial(lambda *given: _replication(*given, count=each, method=method), *shared)
     values, pivots, status = sweep(repeat, keys[1:])
     if 2 * np.count_nonzero(status) > count:
@@ -82,6 +91,28 @@ def failure_counts(status: Array, noun: str = "bootstrap replications") -> str:
 
 
 @compiled
+def _starts_alive(model: AbstractModel, params: Values, data: AbstractData) -> Array:
+    def of_row(profile: Segments, time: Array) -> Array:
+        return holds(start_checks(model, params, profile))
+
+    return data._map(of_row, data.time)
+
+
+@compiled
+def _anchors(
+    model: AbstractModel,
+    fit: Maximum,
+    data: AbstractData,
+    quantities: AbstractQuantity,
+    *,
+    fixed: tuple[str, ...],
+    count: int,
+) -> Array | None:
+    of_quantity = functools.partial(anchors, model, fit, fixed, data)
+    return jax.vmap(of_quantity, (first_axes(quantities),), axis_size=count)(quantities)
+
+
+@compiled
 def _replication(
     model: AbstractModel,
     fit: Maximum,
@@ -90,6 +121,7 @@ def _replication(
     group: Array,
     cuts: Cuts,
     quantities: AbstractQuantity,
+    at_bounds: Array | None,
     key: Array,
     *,
     count: int,
@@ -99,9 +131,8 @@ def _replication(
     data = data._batched()
     refit = refitted(model, data, fit.params, fixed)
 
-    def of_quantity(quantity: AbstractQuantity) -> tuple[Array, Array]:
-        return replicated(model, fit, refit, fixed, data, quantity, method)
+    def of_quantity(quantity: AbstractQuantity, at_bounds: Array | None) -> tuple[Array, Array]:
+        return replicated(model, fit, refit, fixed, data, quantity, method, at_bounds)
 
-    return *jax.vmap(of_quantity, (first_axes(quantities),), axis_size=count)(
-        quantities
-    ), refit.status
+    each = jax.vmap(of_quantity, (first_axes(quantities), 0), axis_size=count)
+    return *each(quantities, at_bounds), refit.status

@@ -54,6 +54,15 @@ class Estimate(Outcome):
                 f"{self._name} has no finite estimate: the fit failed, or by the model it is "
                 "infinite, as a mean life is if some units never fail."
             )
+        if self.status == Status.NOT_CONVERGED and self.method in PROFILED:
+            return (
+                f"{self._name} has no likelihood bound that can be trusted: the fit did not "
+                "converge, or the search stalled before it showed where the profile likelihood "
+                "falls to the cut, or that it never does. That happens where the data barely bound "
+                "a parameter, or the quantity has a kink. Ask for one side with sides=, lower the "
+                "level, or hold that parameter with fixed=. With throw=False, the other entries of "
+                "an array keep their bounds."
+            )
         return super().message
 
     def _notes(self) -> list[str]:
@@ -62,6 +71,8 @@ class Estimate(Outcome):
             notes += [self._censoring, failure_counts(self._refits)]
         if np.any(np.asarray(self.value) == np.inf):
             notes.append("inf: by the fitted model so many never fail, or not before 1e308.")
+            if self.method not in (*PROFILED, "percentile"):
+                notes.append('Only method="likelihood" or "calibrated" can bound it from below.')
         blank = (np.asarray(self.stderr) == 0) & (self.lower == 0) & (self.upper == 1)
         if np.any(blank) and self.method not in PROFILED:
             notes.append('Where the value rounds to 0 or 1, only method="likelihood" can bound it.')

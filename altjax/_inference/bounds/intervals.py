@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from altjax._core.parameters import Values
-from altjax._core.pytree import select
 from altjax._core.status import (
     Check,
     InputError,
@@ -25,16 +24,11 @@ from altjax._core.status import (
 )
 from altjax._core.types import Number, PyTree
 from altjax._experiment.data.rows import AbstractData
-from altjax._inference.bounds.profile_likelihood import (
-    coordinates,
-    likelihood_bounds,
-    near,
-    profiled,
-)
+from altjax._inference.bounds.calibration import calibrated_radii, weighted_roots
+from altjax._inference.bounds.profile_likelihood import likelihood_bounds, near
 from altjax._inference.bounds.quantities import AbstractQuantity
 from altjax._inference.fitting.maximise import Maximum
 from altjax._models.base import AbstractModel
-from altjax._numerics.solvers.profile_search import profile_at
 from altjax._numerics.special.elementary import normal_quantile, value_and_slope
 
 Method: TypeAlias = Literal[
@@ -116,29 +110,17 @@ def replicated(
     data: AbstractData,
     quantity: AbstractQuantity,
     method: str,
+    anchors: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return the estimate from one bootstrap replication, and the pivot that `bounds` takes."""
     quantity = quantity.with_scale(model, fit.params, method in PROFILED)
     truth, solved = quantity.unbounded(model, fit.params), refit.status == Status.SUCCESS
     estimate, spread = linearised(model, refit, fixed, quantity)
     value = nan_unless(solved, quantity.natural(model, estimate))
-    if method != "calibrated" or refit.search_record is None or not len(refit.root):
-        return value, nan_unless(
-            solved, value if method == "percentile" else (estimate - truth) / spread
-        )
-
-    # A replication whose estimate diverges still has a likelihood ratio. Without those, which are
-    # the most extreme, the bounds would be too narrow.
-    reference = select(solved, refit._replace(search_record=None), fit._replace(search_record=None))
-    reference = reference._replace(log_likelihood=refit.search_record.height)
-    working = model._parameters.without(fixed).to_working(fit.params)
-    z = coordinates(model, reference, fixed, working)
-    drop = profile_at(*profiled(model, reference, fixed, data, quantity), z)
-    last_value = quantity.unbounded(
-        model, model._parameters.completed(fixed, refit.search_record.points[1])
-    )
-    usable = solved | (refit.status == Status.NO_FINITE_ESTIMATE)
-    return value, nan_unless(usable, jnp.sign(last_value - truth) * jnp.sqrt(2 * drop))
+    if method == "calibrated" and len(refit.root):
+        return value, weighted_roots(model, fit, refit, fixed, data, quantity, anchors)
+    pivot = value if method == "percentile" else (estimate - truth) / spread
+    return value, nan_unless(solved, pivot)
 
 
 def _critical_values(
@@ -149,11 +131,10 @@ def _critical_values(
     tails = jnp.stack([tail, 1 - tail])
     if method not in ("calibrated", "bootstrap"):
         return tails, normal_quantile(tail) * np.array([1.0, -1.0])
-    if method == "calibrated":
-        # The plotting position i / (count + 1), at which a Monte Carlo test is exact.
-        count = jnp.sum(~jnp.isnan(pivots))
-        tails = jnp.clip((tails * (count + 1) - 1) / (count - 1), 0, 1)
-    distances = -jnp.nanquantile(pivots, tails[::-1])
+    weighted = pivots.ndim > 1
+    distances = (
+        calibrated_radii(pivots, tail) if weighted else -jnp.nanquantile(pivots, tails[::-1])
+    )
     return tails, jnp.where((spread == 0) & jnp.isnan(distances), 0.0, distances)
 
 
@@ -185,14 +166,16 @@ def bounds(
 
     tails, distances = _critical_values(level, pivots, spread, method, sides)
     wanted = np.array({"two": [0, 1], "lower": [0], "upper": [1]}[sides])
+    endless = quantity.may_be_infinite & (centre == jnp.inf)
     if method == "percentile":
         limits = jnp.nanquantile(jnp.minimum(pivots, _HUGE), tails)
         limits = jnp.where(limits > _HUGE / 1e20, jnp.inf, limits)[wanted]
     elif method == "wald-symmetric":
         limits = value + stderr * distances[wanted]
     elif method in PROFILED and data is not None and len(fit.root):
-        radii = jnp.where(usable & jnp.isfinite(centre), distances[wanted], 0.0)
-        profile = likelihood_bounds(model, fit, fixed, data, quantity, radii)
+        searched = jnp.isfinite(centre) | (endless & ~(distances[wanted] > 0))
+        radii = jnp.where(usable & searched, distances[wanted], 0.0)
+        profile = likelihood_bounds(model, fit, fixed, data, quantity, centre, radii)[0]
         limits = natural(jnp.where(radii == 0, centre, profile))
     else:
         limits = natural(centre + spread * distances[wanted])
@@ -202,12 +185,12 @@ def bounds(
         least if sides == "upper" else limits[0],
         most if sides == "lower" else limits[-1],
     )
-    endless = quantity.may_be_infinite & (centre == jnp.inf)
     stderr, upper = (jnp.where(endless, jnp.inf, figure) for figure in (stderr, upper))
     # A reliability is 1 for certain at time 0, but not because a user's formula rounds to that.
     rounded = jnp.isinf(centre) & jnp.isfinite(value) & ~quantity.is_certain
     if method != "percentile":
-        lower, upper = jnp.where(endless | rounded, least, lower), jnp.where(rounded, most, upper)
+        unknown = rounded | (endless & (method not in PROFILED))
+        lower, upper = jnp.where(unknown, least, lower), jnp.where(rounded, most, upper)
     stderr = jnp.where(rounded, 0.0, stderr)
     lost = jnp.isinf(centre) & ~quantity.is_certain & ~(rounded & jnp.isfinite(most))
     defined = jnp.isfinite(value + stderr) | jnp.isfinite(centre + spread)

@@ -1,7 +1,7 @@
 """The quantities that a fit estimates, each with the unbounded scale of its interval."""
 
 import abc
-from typing import Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,9 @@ _UPPER_LIMITS = {"log": np.inf, "logit": 1.0}
 
 
 class AbstractQuantity(abc.ABC):
+    why_undefined: ClassVar[str] = ""
+    """The cause and the cure when a good fit gives it no finite estimate, if they are its own."""
+
     @abc.abstractmethod
     def unbounded(self, model: AbstractModel, params: Values) -> Array: ...
 

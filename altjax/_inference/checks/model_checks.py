@@ -1,7 +1,7 @@
 """Model checks: candidates side by side, and likelihood-ratio tests of a model's assumptions."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from altjax._experiment.data.degradation import DegradationData
 from altjax._experiment.data.life import LifeData
 from altjax._experiment.data.rows import distinct_rows, require_data
 from altjax._experiment.profiles.builtin import Step
-from altjax._experiment.profiles.segments import Stress
+from altjax._experiment.profiles.segments import ROUNDING, Stress
 from altjax._inference.checks.nonparametric import constant_levels
 from altjax._inference.fitting.fit import Fit, fit, require_fit
 from altjax._models.base import AbstractModel, require_model
@@ -45,6 +45,9 @@ def compare_models(
 
     A model may leave out one of several stresses that another has, to show whether it matters.
     """
+    if not isinstance(models, Iterable):
+        raise InputError(f"models must be a list or a dict, not {type(models).__name__}.")
+    models = models if isinstance(models, Mapping) else list(models)
     for model in models.values() if isinstance(models, Mapping) else models:
         require_model(model)
         require_data(data, observation_of(model).data_type)
@@ -76,6 +79,9 @@ def compare_models(
     ]
     rows += [{"model": str(name), "status": "FAILED"} for name in problems]
     notes = [f"{name}: {problem}" for name, problem in problems.items()]
+    # The best of several poor models is still poor.
+    for name, best in [*fits.items()][:1]:
+        notes += [f"Warning: {name}: {text}" for text in best._warnings(thorough=True)]
     return Comparison("Models, best first", Table.from_rows("", rows).columns, notes, fits)
 
 
@@ -250,7 +256,7 @@ def _with_free_steps(
     """Fit the model again with a free scale for each distinct level of a step profile."""
     model, data, steps = _assembled(result), result.data, profile._segments()
     last = np.max(np.where(data.failed, data.upper, data.time))
-    used = np.diff(np.minimum(steps.starts, last), append=last) > 0
+    used = np.diff(np.minimum(steps.starts, last), append=last) > ROUNDING * steps.starts
     first, index = distinct_rows(
         jax.tree.map(lambda levels: np.asarray(levels)[used], steps.levels)
     )

@@ -41,10 +41,11 @@ def explain(
         problem = first_problem(input_checks(model, search_record.given, data))
         return problem or "The data are impossible at the fixed values."
     free, ended = model._parameters.without(fixed), np.asarray(search_record.points[1])
-    if status == Status.NOT_REGULAR and np.isfinite(ended).all():
-        return f"{status.message} The search ended at {cell(free.from_working(ended))}."
+    with np.errstate(over="ignore"):
+        place = f" The search ended at {cell(free.from_working(ended))}."
+    place *= bool(np.isfinite(ended).all())
     if status in (Status.NOT_REGULAR, Status.INVALID_MODEL):
-        return status.message
+        return status.message + place * (status == Status.NOT_REGULAR)
 
     names, used = free.owners(), np.asarray(data._cluster_weights()) > 0
     held = model._parameters.known(search_record.given, fixed)
@@ -79,7 +80,8 @@ def explain(
             k: np.sign(move) for k, move in moves.items() if abs(move) > _DIVERGING_SHARE * furthest
         }
     fault = Fault(status, tied, running)
-    return " ".join(observation_of(model).diagnose(model, data, fault)) or _general(model, fault)
+    text = " ".join(observation_of(model).diagnose(model, data, fault)) or _general(model, fault)
+    return text + place * (status == Status.NOT_CONVERGED)
 
 
 @compiled

@@ -1,5 +1,6 @@
 """Maximum-likelihood fits, and what can be asked of one."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from statistics import NormalDist
 from typing import Any
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._compile import is_transformed, running
+from altjax._core import limits
 from altjax._core.parameters import entry_names
 from altjax._core.precision import floats, require_x64, whole_number
 from altjax._core.pytree import pytree, same, static
@@ -32,17 +35,20 @@ from altjax._inference.bounds.mean_path import mean_path, review_path
 from altjax._inference.bounds.profile_likelihood import near
 from altjax._inference.bounds.quantities import AbstractQuantity, Parameter, Scale, as_quantity
 from altjax._inference.bounds.questions import Options, Question, answer, question
-from altjax._inference.bounds.stress_for_life import lasting_stress, sought_stress
+from altjax._inference.bounds.stress_for_life import stress_question
 from altjax._inference.checks.residuals import residuals
 from altjax._inference.fitting.diagnosis import explain
 from altjax._inference.fitting.life_questions import LifeQuestions
 from altjax._inference.fitting.likelihood import review
 from altjax._inference.fitting.maximise import Maximum, maximise
+from altjax._inference.fitting.own_models import CUT_SHORT
 from altjax._models.base import AbstractModel
+from altjax._models.degradation import Degradation
 from altjax._models.targets import Target
 from altjax._numerics.solvers.local_minima import MINIMA_KEPT
 from altjax._observations.base import Solution
 from altjax._observations.kinds import observation_of
+from altjax._observations.readings.diagnosis import misfit
 
 # A local maximum whose log-likelihood is within this of the best lies inside 99% bounds.
 _NEARLY_AS_HIGH = 3.3
@@ -63,7 +69,7 @@ def fit(
     Args:
         model: A `Model`, a `CustomModel`, or a `Competing` or `Degradation` model.
         data: What the test showed.
-        start: Values of some or all parameters to start from; rarely needed.
+        start: Values of some or all parameters to start from; rarely needed. `fixed` overrides it.
         fixed: Values of parameters that are known, and not to be estimated.
         throw: Whether a failed concrete call raises. If not, see the result's `status`.
     """
@@ -72,8 +78,10 @@ def fit(
     model._parameters.require_size()
     start = model._parameters.read({} if start is None else start, "start", complete=False)
     fixed = model._parameters.read({} if fixed is None else fixed, "fixed", complete=False)
-    result = Fit(model, data, maximise(model, data._padded(), start, fixed), tuple(fixed))
-    if has_failed(result._status):
+    with running("searching for the maximum of the likelihood"):
+        result = Fit(model, data, maximise(model, data._padded(), start, fixed), tuple(fixed))
+        failed = has_failed(result._status)  # This waits for the result.
+    if failed:
         if throw:
             fail(result._status, result.message)
     elif not is_traced((result._status, data)):
@@ -149,7 +157,8 @@ class Fit(LifeQuestions, Outcome):
         """What the status of a single result means, and what to do about it."""
         if self.converged:
             return super().message
-        return explain(self.model, self.data, self._maximum, self._fixed)
+        explanation = explain(self.model, self.data, self._maximum, self._fixed)
+        return " ".join([explanation, *self._effort_warnings()])
 
     def intervals(
         self,
@@ -222,18 +231,18 @@ class Fit(LifeQuestions, Outcome):
     ) -> Estimate:
         """The constant stress at which the fraction `p` fails by `time`, such as a thermal index.
 
-        With several stresses, `others` gives all but the one that is sought.
+        With several stresses, `others` gives all but the one that is sought. Where life falls and
+        rises again with stress, the answer lies on the branch that holds most of the data.
         """
-        name, near = sought_stress(self.model, self.data, others)
-        asked = question(self.model, "", lasting_stress, name, time=time, p=p, near=near)
-        title = f"The {name or 'stress'} for a life: {self.model._label()}"
         options = Options(level, method, sides, key, replications, throw)
-        return self._answer(asked._replace(name=title), options)
+        return self._answer(stress_question(self.model, self.data, time, p, others), options)
 
     def draws(self, key: Array, count: int) -> dict[str, Array]:
         """Draw parameters from their large-sample distribution, for `Average` or `WorstCase`."""
         self._require_single()
-        normal = jax.random.normal(key, (whole_number(count, "count"), self._estimated))
+        numbers = (count := whole_number(count, "count")) * self.model._parameters.size
+        limits.enforce(8 * numbers, limits.RESULT_BYTES, "bytes of draws", "Draw fewer.")
+        normal = jax.random.normal(key, (count, self._estimated))
         draws = jax.vmap(near(self.model, self._maximum, self._fixed))(normal)
         return {name: draws[name] for name in self.model.parameter_names}
 
@@ -286,14 +295,30 @@ class Fit(LifeQuestions, Outcome):
         return level if stress is None else stress
 
     def _answer(self, asked: Question, options: Options) -> Estimate:
-        return answer(self.model, self._maximum, self._fixed, self.data, asked, options)
+        estimate = answer(self.model, self._maximum, self._fixed, self.data, asked, options)
+        if not is_transformed():
+            for warning in self._misfit:
+                warn(warning)
+        return estimate
+
+    @functools.cached_property
+    def _misfit(self) -> list[str]:
+        """How readings contradict the fit. That costs as much as a fit, so it waits for a query."""
+        if not isinstance(self.model, Degradation) or self._batch_shape() or not self.converged:
+            return []
+        return misfit(self.model, self.data, Solution(self.params, self._fixed, thorough=True))
 
     def _summary(self) -> dict[str, Any]:
         return {**self.params, "stderr": self.stderr, "log_likelihood": self.log_likelihood}
 
     def _warnings(self, *, thorough: bool) -> list[str]:
         solution = Solution(self._maximum.params, self._fixed, thorough)
-        return observation_of(self.model).diagnose(self.model, self.data, solution)
+        warnings = observation_of(self.model).diagnose(self.model, self.data, solution)
+        return warnings + self._effort_warnings()
+
+    def _effort_warnings(self) -> list[str]:
+        record = self._maximum.search_record
+        return [CUT_SHORT] if record is not None and record.cut_short else []
 
     def _rivals(self) -> Iterator[str]:
         """Yield a warning for each other local maximum that is nearly as high, and distant."""
@@ -323,7 +348,8 @@ class Fit(LifeQuestions, Outcome):
         columns |= {"value": parameters.flatten(self.params), "stderr": stderr}
         for side, sign in ("lower", -1), ("upper", 1):
             working = parameters.to_working(self.params) + sign * half_width
-            columns[side] = parameters.flatten(parameters.from_working(working))
+            with np.errstate(over="ignore"):
+                columns[side] = parameters.flatten(parameters.from_working(working))
         notes = [
             f"{self.data._described()}; log-likelihood "
             f"{self.log_likelihood:.6f}. 95% two-sided Wald bounds."

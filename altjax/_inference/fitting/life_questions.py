@@ -192,7 +192,9 @@ def _hazard(cause: str | None, time: Number, stress: Use | None = None) -> Rate:
     return Rate(Hazard(time, stress, cause=cause))
 
 
-def _acceleration(cause: str | None, stress: Use | None, use_stress: Use) -> Life:
+def _acceleration(
+    cause: str | None, stress: Use | None = None, use_stress: Use | None = None
+) -> Life:
     return Life(tuple(LogQuantile(0.5, level, cause=cause) for level in (use_stress, stress)))
 
 

@@ -15,6 +15,7 @@ from altjax._experiment.data.life import LifeData
 from altjax._experiment.data.rows import AbstractData, require_data
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.relations.one_stress import SEVERAL_STRESSES
+from altjax._models.relations.units import review_together
 from altjax._numerics.block_sums import block_sum
 from altjax._observations.kinds import observation_of
 
@@ -50,8 +51,7 @@ def input_checks(model: AbstractModel, given: Values, data: AbstractData) -> Ite
 def review(model: AbstractModel, data: AbstractData) -> None:
     require_model(model)
     require_data(data, observation_of(model).data_type)
-    for levels in data._levels():
-        model._review(levels)
+    review_together(model, data._levels())
     if model._takes_stress is False and not is_traced(data.stress) and data._only_level() is None:
         raise InputError(SEVERAL_STRESSES)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from altjax._compile import compiled
-from altjax._core.parameters import Values, unflatten
+from altjax._core.parameters import REAL, Values, unflatten
 from altjax._core.status import Status, first_status, gated, holds, nan_unless
 from altjax._experiment.data.rows import AbstractData
 from altjax._inference.fitting.likelihood import input_checks, total
@@ -31,12 +31,14 @@ class SearchRecord(NamedTuple):
         points: The free parameters where it began, where it ended, and a step beyond.
         moves: How far each went, in units in which one is large.
         height: The log-likelihood where it ended.
+        cut_short: Whether the search for other maxima ran out of its budget.
     """
 
     given: dict[str, Array]
     points: Array
     moves: Array
     height: Array
+    cut_short: Array | bool = False
 
 
 class Maximum(NamedTuple):
@@ -64,6 +66,7 @@ class Maximum(NamedTuple):
 def maximise(model: AbstractModel, data: AbstractData, start: Values, fixed: Values) -> Maximum:
     parameters = model._parameters
     free = parameters.without(fixed)
+    constrained = [name for name, entry in free.items() if entry.constraint != REAL]
     known, observation = {**start, **fixed}, observation_of(model)
     valid = holds(input_checks(model, known, data))
 
@@ -90,13 +93,17 @@ def maximise(model: AbstractModel, data: AbstractData, start: Values, fixed: Val
             1.0, _LONGEST_RECORDED_STEP / jnp.max(jnp.abs(minimum.direction))
         )
         points = jnp.stack([begin.initial, ended, ended + product(basis, step)])
-        moves = (ended - begin.initial) / jnp.max(jnp.abs(basis), axis=1)
+        # Where a parameter has ceased to matter, its axis is so long that any move seems small.
+        units = jnp.fmin(begin.units, jnp.max(jnp.abs(basis), axis=1))
+        units = jnp.where(free.mask(constrained), jnp.fmin(units, 1.0), units)
+        moves, cut_short = (ended - begin.initial) / units, begin.cut_short
         rivals = jnp.where(jnp.isnan(begin.rivals), ended[None, :], begin.rivals)
         gaps, axes = begin.rival_gaps, begin.rival_axes
     else:
         working, root, moves, gaps = jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0)
         value, rivals, axes, points = -total(model, fixed, data), root, root, jnp.zeros((3, 0))
         status = first_status((~valid | ~jnp.isfinite(value), Status.INVALID_INPUT))
+        cut_short = False
 
     params = parameters.completed(fixed, working)
     natural = root * free.slopes(params)[:, None]
@@ -108,7 +115,7 @@ def maximise(model: AbstractModel, data: AbstractData, start: Values, fixed: Val
     covariance = matrix_product(natural, natural.T)
     others = jax.lax.stop_gradient((rivals, gaps, axes))
     best = Maximum(params, stderr, covariance, root, -value, status, *others, None)
-    search_record = jax.lax.stop_gradient(SearchRecord(known, points, moves, -value))
+    search_record = jax.lax.stop_gradient(SearchRecord(known, points, moves, -value, cut_short))
     return nan_unless(status == Status.SUCCESS, best)._replace(search_record=search_record)
 
 

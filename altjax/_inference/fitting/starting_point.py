@@ -6,6 +6,7 @@ The constants' values are empirical, and benchmarks/fit_audit.py and event_audit
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from altjax._core.status import Status, first_status
 from altjax._experiment.data.life import LifeData
 from altjax._experiment.data.rows import AbstractData
 from altjax._inference.fitting.likelihood import total, total_along
+from altjax._inference.fitting.own_models import is_own, is_peak, search_budget
 from altjax._models.base import AbstractModel
 from altjax._models.competing import Competing
 from altjax._numerics.linalg import orthonormalise, product
@@ -56,19 +58,23 @@ class StartingPoint(NamedTuple):
     Attributes:
         basis: The preconditioner, an upper triangular matrix.
         initial: The first guess, before any search.
+        units: How much of each parameter makes a large move there.
         rivals: With their gaps and axes, as in `Maximum`. An entry is NaN where it is the same as
             the estimate's.
         result: The result of Newton's method, if a wider search has it already.
+        cut_short: Whether that search ran out of its budget.
     """
 
     origin: Array
     basis: Array
     initial: Array
+    units: Array
     status: Array
     rivals: Array
     rival_gaps: Array
     rival_axes: Array
     result: NewtonResult | None = None
+    cut_short: Array | bool = False
 
 
 def loss_in(
@@ -138,7 +144,9 @@ def _for_competing_causes(
         return start._replace(result=None)
 
     of_causes = map_each(of_cause, problems)
-    origins, bases, starts, statuses, rivals, gaps, axes, _ = zip(*of_causes, strict=True)
+    origins, bases, starts, sizes, statuses, rivals, gaps, axes, _, cuts = zip(
+        *of_causes, strict=True
+    )
     status = first_status(*((code != Status.SUCCESS, code) for code in statuses))
     origin, basis = jnp.concatenate(origins), block_diag(*bases)
     origin = jnp.where(jnp.isnan(origin).any(), jnp.nan, origin)
@@ -146,7 +154,8 @@ def _for_competing_causes(
     start = Start(
         origin[None, :], jnp.zeros_like, depth=shared * _SHARED_DEPTH, reach=_SHARED_REACH
     )
-    plain = StartingPoint(origin, basis, jnp.concatenate(starts), status, origin, origin, origin)
+    initial, units = jnp.concatenate(starts), jnp.concatenate(sizes)
+    plain = StartingPoint(origin, basis, initial, units, status, origin, origin, origin)
     joint = _at_highest_maximum(model, data, fixed, start, 0 * origin[:1], plain, lambda _: basis)
 
     in_part = block_diag(*(np.ones(points.shape) for points in rivals)) > 0
@@ -155,14 +164,15 @@ def _for_competing_causes(
         jnp.concatenate(gaps),
         block_diag(*axes),
     )
-    others = jax.tree.map(lambda *both: jnp.concatenate(both), separate, joint[4:7])
+    others = jax.tree.map(lambda *both: jnp.concatenate(both), separate, joint[5:8])
     # The local maxima come first, highest first.
     ridge = np.concatenate(
         [np.arange(len(rows)) >= MINIMA_KEPT - 1 for rows in (*rivals, joint.rivals)]
     )
     order = jnp.argsort(jnp.where(ridge, jnp.inf, jnp.minimum(others[1], 1e300)))
     points, gaps, axes = take(others, order)
-    return joint._replace(rivals=points, rival_gaps=gaps, rival_axes=axes)
+    cut_short = functools.reduce(operator.or_, cuts, joint.cut_short)
+    return joint._replace(rivals=points, rival_gaps=gaps, rival_axes=axes, cut_short=cut_short)
 
 
 def _from_data(
@@ -190,8 +200,9 @@ def _from_data(
     status = first_status(
         (start.has_no_estimate, Status.NO_FINITE_ESTIMATE), (~independent, Status.NOT_IDENTIFIABLE)
     )
+    units = jnp.max(jnp.abs(basis), axis=1)
     plain = StartingPoint(
-        initial, basis, initial, status, candidates[:0], values[:0], candidates[:0]
+        initial, basis, initial, units, status, candidates[:0], values[:0], candidates[:0]
     )
     if not start.multimodal and len(candidates) == 1:
         return plain
@@ -238,11 +249,14 @@ def _at_highest_maximum(
     free, candidates = model._parameters.without(fixed), start.candidates
     loss, basis = _loss(model, data, fixed, start), plain.basis
     multimodal = _walked_axes(free, start.multimodal or tuple(free))
-    search = multimodal, jnp.sum(data._weights()), start.depth, start.reach
+    reach = start.reach
+    if unknown_form := set(start.multimodal or free) == set(free) and is_own(model):
+        reach = reach._replace(budget=search_budget(loss, plain.origin, len(data)))
+    search = multimodal, jnp.sum(data._weights()), start.depth, reach
     if (reparametrisation := start.reparametrisation) is None:
-        minima, ridge_ends = lowest_minima(loss, candidates, values, axes_at, *search)
+        minima, ridge_ends, cut_short = lowest_minima(loss, candidates, values, axes_at, *search)
     else:
-        minima, ridge_ends = lowest_minima(
+        minima, ridge_ends, cut_short = lowest_minima(
             lambda u: loss(reparametrisation.to_original(u)),
             jax.vmap(reparametrisation.from_original)(candidates),
             values,
@@ -275,7 +289,14 @@ def _at_highest_maximum(
         squeezed = ~(jnp.min(reparametrisation.shift_and_scale(chosen.point)[1]) > _LEAST_SCALE)
         lost = jnp.where(squeezed, jnp.int32(Status.NO_FINITE_ESTIMATE), chosen.status)
         chosen = chosen._replace(status=lost)
-    distance = jnp.max(jnp.abs(chosen.point - plain.initial) / jnp.max(jnp.abs(basis), axis=1))
+    if unknown_form:
+        level = (chosen.status == Status.SUCCESS) & ~is_peak(loss, chosen)
+        lost = jnp.where(level, jnp.int32(Status.NO_FINITE_ESTIMATE), chosen.status)
+        chosen = chosen._replace(status=lost)
+        # Such a parameter may have begun near its end, so only the next step shows which it is.
+        behind = chosen.point - product(chosen.basis, chosen.direction)
+        plain = plain._replace(initial=jnp.where(level, behind, plain.initial))
+    distance = jnp.max(jnp.abs(chosen.point - plain.initial) / plain.units)
     far = distance > _DIVERGED_DISTANCE
     status = first_status(
         (plain.status != Status.SUCCESS, plain.status),
@@ -286,6 +307,7 @@ def _at_highest_maximum(
         start.depth > 0
     )
     rivals = points[others], values[others] - chosen.value, ridges
+    result = chosen.from_point()
     return StartingPoint(
-        chosen.point, chosen.basis, plain.initial, status, *rivals, chosen.from_point()
+        chosen.point, chosen.basis, plain.initial, plain.units, status, *rivals, result, cut_short
     )

@@ -9,8 +9,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from altjax._compile import compiled, trace
+from altjax._core import limits
 from altjax._core.parameters import Values
-from altjax._core.precision import whole_number
 from altjax._core.pytree import pytree, replace
 from altjax._core.status import InputError, NoAnswerError, holds, is_traced, verify, warn
 from altjax._core.tables import Table, Tabular, flat_columns
@@ -22,9 +22,15 @@ from altjax._experiment.data.life import LifeData
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles.builtin import Repeating
 from altjax._inference.simulation.mean_gradient import Tests, mean_over
-from altjax._inference.simulation.simulate import assigned, require_key, sized
+from altjax._inference.simulation.simulate import (
+    assigned,
+    replication_count,
+    require_key,
+    rows_of_test,
+    sized,
+)
 from altjax._models.base import AbstractModel
-from altjax._numerics.solvers.implicit import apart_from_constants
+from altjax._numerics.closures import apart_from_constants
 from altjax._numerics.special.elementary import running_sum
 from altjax._observations.kinds import observation_of
 from altjax._observations.plan_checks import plan_checks, review_plan
@@ -83,7 +89,8 @@ def expectation(
     require_key(key)
     values = review_plan(model, params, plan)
     plan, size = sized(plan, n)
-    count = whole_number(replications, "replications", least=2 * len(plan.profiles))
+    rows, least = rows_of_test(model, plan, size), 2 * len(plan.profiles)
+    count = replication_count(replications, rows, least=least, most=limits.SUMMED_REPLICATIONS)
     if not callable(function):
         raise InputError(f"function must be a function of the data, not {function!r:.40}.")
     valid = _is_valid(model, values, plan)
@@ -116,7 +123,7 @@ def expectation(
         return program.run(refilled(inputs), *which)
 
     with jax.numpy_dtype_promotion("standard"):
-        tests = Tests(run, size, count, len(_counted(plan)))
+        tests = Tests(run, size, rows, count, len(_counted(plan)))
         mean, stderr, failed = mean_over(tests, traced, edges, fractions, key)
     if not is_traced(failed) and failed == count:
         raise NoAnswerError(

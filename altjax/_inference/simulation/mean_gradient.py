@@ -30,6 +30,8 @@ from altjax._sweep.sweep import sweep
 _LANES = 512
 # This many lanes are batched together. Both numbers are empirical.
 _WIDTH = 16
+# Tests with more rows run one at a time, since a batch would only multiply their memory.
+_MOST_BATCHED_ROWS = 2**16
 
 Sums = dict[str, PyTree]
 """Terms of the mean and of its derivative by name, for one test or summed over many."""
@@ -46,6 +48,7 @@ class Tests:
 
     run: Callable[..., list[Array]]
     size: int
+    rows: int
     count: int
     counted: int
 
@@ -149,8 +152,9 @@ class Tests:
 
         # A derivative rule runs inside JAX's machinery even when its values are concrete.
         concrete = not is_traced((inputs, edges, fractions, key))
+        width = _WIDTH if self.rows <= _MOST_BATCHED_ROWS else 1
         with jax.core.eval_context() if concrete else contextlib.nullcontext():
-            return _totals(sweep(lane, np.arange(_LANES), chunk_size=_WIDTH))
+            return _totals(sweep(lane, np.arange(_LANES), chunk_size=width))
 
 
 def _if_defined(value: Array, terms: PyTree) -> PyTree:

@@ -19,9 +19,11 @@ from altjax._core.status import InputError, gated, holds, is_traced, verify, war
 from altjax._core.types import Params, PyTree, Units
 from altjax._experiment.data.degradation import DegradationData
 from altjax._experiment.data.life import LifeData
-from altjax._experiment.plan import Plan, rounded_units, set_sizes, size_checks
+from altjax._experiment.plan import Plan, planned_units, rounded_units, set_sizes, size_checks
 from altjax._experiment.profiles.builtin import Constant
+from altjax._experiment.profiles.extent import WHOLE
 from altjax._models.base import AbstractModel
+from altjax._models.degradation import Degradation
 from altjax._observations.base import Assignment
 from altjax._observations.kinds import observation_of
 from altjax._observations.plan_checks import plan_checks, review_plan
@@ -40,6 +42,7 @@ def simulate(
     require_key(key)
     params = review_plan(model, params, plan)
     plan, size = sized(plan, n)
+    rows_of_test(model, plan, size)
     data, valid = _simulate(key, model, params, plan, size=size)
     if not is_traced(valid) and not valid:
         verify(plan_checks(model, params, plan))
@@ -78,15 +81,40 @@ def require_key(key: object) -> None:
 def sized(plan: Plan, n: Any) -> tuple[Plan, int]:
     """Return the plan, with the shares that a list of units implies, and the units in all."""
     if np.ndim(n):
-        units = np.array([whole_number(count, "n", least=0) for count in n])
+        units = np.array([whole_number(count, "n", least=0) for count in n], float)
         if len(units) != len(plan.profiles):
             raise InputError(f"n lists {len(units)} groups, but the plan has {len(plan.profiles)}.")
         plan, n = replace(plan, allocation=units / max(units.sum(), 1)), units.sum()
-    size = whole_number(n, "n")
-    limits.enforce(size, limits.ROWS, "units", "Simulate several smaller tests.")
+    size = planned_units(n)
     if set_sizes(plan._schemes()) and not is_traced(plan.allocation):
         verify(size_checks(plan._schemes(), np.round(size * plan.allocation, 6)))
     return plan, size
+
+
+def rows_of_test(model: AbstractModel, plan: Plan, size: int) -> int:
+    """Return the rows of one simulated test of `size` units, and refuse too many."""
+    limits.enforce(size, limits.ROWS, "units", "Simulate several smaller tests.")
+    if not (isinstance(model, Degradation) and model.process._repeated):
+        return size
+    rows = size * max(len(scheme._set_times()) for scheme in plan._schemes())
+    limits.enforce(rows, limits.ROWS, "readings", "Simulate fewer units, or read less often.")
+    return rows
+
+
+def replication_count(
+    replications: object,
+    rows: int,
+    *,
+    least: int,
+    most: int = limits.REPLICATIONS,
+    name: str = "replications",
+) -> int:
+    """Return how often to simulate so many `rows`, and refuse more work than could be finished."""
+    count = whole_number(replications, name, least)
+    limits.enforce(count, most, name, "Use fewer, or pool several runs with different keys.")
+    cure = f"Use fewer {name}, or a smaller test."
+    limits.enforce(count * rows, limits.SIMULATED_ROWS, "simulated rows in all", cure)
+    return count
 
 
 @compiled
@@ -101,7 +129,7 @@ def assigned(
     plan: Plan, units: Array, places: Array | np.ndarray, used: Array | np.ndarray | bool
 ) -> Assignment:
     """Return the stress, the group and the censoring of the units at these places in a test."""
-    group = jnp.sum(places[:, None] >= jnp.cumsum(units)[None, :-1], axis=1)
+    group = jax.vmap(WHOLE.locate, (None, 0))(jnp.cumsum(units) - units, places + 1)
     stress: Any = plan.profiles if len(plan.profiles) > 1 else plan.profiles[0]
     if all(isinstance(profile, Constant) for profile in plan.profiles):
         stress = take(stack(of_one_structure(plan._levels())), group)

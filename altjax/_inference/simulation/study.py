@@ -10,8 +10,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from altjax._compile import compiled
+from altjax._core.options import warn_unused
 from altjax._core.parameters import Values, entry_names, unflatten
-from altjax._core.precision import scalar, whole_number
+from altjax._core.precision import scalar
 from altjax._core.pytree import map_alike, pytree, static
 from altjax._core.status import InputError, Status, verify
 from altjax._core.tables import Table, Tabular
@@ -19,6 +20,7 @@ from altjax._core.types import Fixed, Number, Params, Shape, Units
 from altjax._experiment.data.rows import AbstractData, padded_length
 from altjax._experiment.plan import Plan, rounded_units
 from altjax._inference.bounds.bootstrap import failure_counts
+from altjax._inference.bounds.calibration import anchors
 from altjax._inference.bounds.intervals import (
     SIMULATED,
     Bounds,
@@ -32,7 +34,13 @@ from altjax._inference.bounds.intervals import (
 )
 from altjax._inference.bounds.quantities import AbstractQuantity, Parameter, as_quantity
 from altjax._inference.fitting.maximise import Maximum, refitted
-from altjax._inference.simulation.simulate import require_key, run_test, sized
+from altjax._inference.simulation.simulate import (
+    replication_count,
+    require_key,
+    rows_of_test,
+    run_test,
+    sized,
+)
 from altjax._models.base import AbstractModel
 from altjax._models.targets import Target
 from altjax._observations.plan_checks import plan_checks, review_plan
@@ -141,6 +149,12 @@ def simulation_study(
     require_options(method, sides)
     params = review_plan(model, params, plan)
     plan, size = sized(plan, n)
+    rows, repeats = rows_of_test(model, plan, size), 0
+    if method in SIMULATED:
+        repeats = replication_count(resamples, rows, least=20, name="resamples")
+    else:
+        warn_unused(simulation_study, f'with method="{method}"', resamples=resamples)
+    count = replication_count(replications, rows * (1 + repeats), least=2)
     level = scalar(level, "level")
     known = model._parameters.known(params, fixed)
     model._parameters.require_size()
@@ -165,11 +179,11 @@ def simulation_study(
         size,
         # Spare rows let neighbouring sizes share code, which matters less when each test repeats.
         size + -size % 4 if method in SIMULATED else padded_length(size),
-        whole_number(resamples, "resamples", least=20),
+        repeats,
         method,
         sides,
     )
-    keys = jax.random.split(key, whole_number(replications, "replications", least=2))
+    keys = jax.random.split(key, count)
     statistics = _statistics(
         task, sweep(Partial(_Replication.run, task), keys), shapes=(*shapes.items(),)
     )
@@ -219,7 +233,7 @@ class _Replication:
         def repeat(key: Array) -> Array:
             again, refit = test(key, fit.params)
             given = model, fit, refit, self.fixed, again
-            return map_alike(lambda q: replicated(*given, q, self.method)[1], self.quantities)
+            return map_alike(lambda q: replicated(*given, q[0], self.method, q[1])[1], anchored)
 
         def of_quantity(pair: tuple[AbstractQuantity, Array | None]) -> Bounds:
             options = self.level, pair[1], self.method, self.sides
@@ -228,7 +242,13 @@ class _Replication:
         (data, fit), pivots = test(key, self.params), [None] * len(self.quantities)
         if self.method in SIMULATED:
             keys = jax.random.split(jax.random.fold_in(key, 1), self.resamples)
-            pivots = list(jax.lax.map(repeat, keys).T)
+            anchored: list[Any] = [(quantity, None) for quantity in self.quantities]
+            if self.method == "calibrated" and not data._is_constant() and len(fit.rivals):
+                points: Any = map_alike(
+                    lambda q: anchors(model, fit, self.fixed, data, q), self.quantities
+                )
+                anchored = list(zip(self.quantities, points, strict=True))
+            pivots = list(jax.lax.map(repeat, keys).swapaxes(0, 1))
         return map_alike(of_quantity, list(zip(self.quantities, pivots, strict=True)))
 
 

@@ -86,9 +86,9 @@ class LimitedFailures(_Altered):
 
     def _log_hazard(self, params: Values, z: Array) -> Array:
         safe, log_survival = self._susceptible(params, z)
-        log_density = (
-            jnp.log(params["share"]) + self.distribution._log_hazard(params, safe) + log_survival
-        )
+        # The hazard at the placeholder grows with the shape, and must not raise the density.
+        inner = jnp.where(log_survival > -LOG_HUGE, self.distribution._log_hazard(params, safe), 0)
+        log_density = jnp.log(params["share"]) + inner + log_survival
         return log_density - self._log_survival(params, z)
 
     def _log_cumulative(self, params: Values, z: Array) -> Array:

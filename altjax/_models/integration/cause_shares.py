@@ -4,6 +4,7 @@ A share changes slowly within a segment, however sharply the failures crowd. So 
 quantiles of the segment's failures. They are then held fixed, and weighted by the density.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
@@ -19,16 +20,19 @@ from altjax._core.types import PyTree
 from altjax._experiment.profiles.duty_cycle import DutyCycle, sum_rule
 from altjax._experiment.profiles.segments import NEVER, Grid, Moment, Segments
 from altjax._models.integration.failure_nodes import (
+    FINEST,
     Accuracy,
+    Nodes,
     densities,
-    over_segments,
     panel_mask,
     panel_rule,
 )
+from altjax._models.integration.failures import Integrand, over_failures, with_survival
 from altjax._models.law import AbstractLaw
+from altjax._numerics.adaptive import ACCEPTED_ERROR, Integral
 from altjax._numerics.quadrature import Rule, gauss, tanh_sinh
 from altjax._numerics.solvers.roots import bracketed_newton
-from altjax._numerics.special.elementary import log_sum, shifted
+from altjax._numerics.special.elementary import guarded_log, log_sum, shifted
 
 LOG_ZERO = -1e30
 """The log of a zero probability. It is finite, so that sums and their derivatives are."""
@@ -225,24 +229,45 @@ def _nodes(
     return jnp.exp(root.x), jnp.where(live, log_mass, LOG_ZERO)
 
 
+def _by_cause(model: AbstractLaw, params: Values, moment: Moment) -> Integrand:
+    each = jnp.stack(densities(model, params, moment))
+    return with_survival(model, params, moment, each, jnp.sum(each))
+
+
+def log_shares_until(model: AbstractLaw, params: Values, profile: Segments, end: Array) -> Array:
+    """Return each cause's log share of all failures up to `end`; NaN if it is not accurate.
+
+    Over a whole life the leading cause may change too sharply for the fixed rule of `log_shares`.
+    """
+
+    def total(nodes: Nodes) -> Array:
+        return jnp.sum(nodes.widths[:, :, None] * nodes.values, axis=(0, 1))
+
+    at_node, accuracy = (
+        partial(_by_cause, model, params),
+        dataclasses.replace(FINEST, adaptive=True),
+    )
+    claimed, error, _ = over_failures(model, params, profile, end, accuracy, at_node, total)
+    logs = guarded_log(claimed)
+    accurate = (error <= ACCEPTED_ERROR) & (jnp.sum(claimed) > 0)
+    return jnp.where(accurate, logs - log_sum(list(logs)), jnp.nan)
+
+
 def log_shares_between(
     model: AbstractLaw, params: Values, profile: Segments, times: Array, accuracy: Accuracy
-) -> Array:
+) -> Integral:
     """Return each cause's log share of the failures in each interval between inspections.
 
     The intervals are treated as segments, so no node needs a root.
     """
-    profile = profile.split(times[:-1])
-    nodes = over_segments(
-        model,
-        params,
-        profile,
-        times[-1],
-        accuracy,
-        lambda moment: jnp.stack(densities(model, params, moment)),
-    )
-    claimed = jnp.sum(nodes.widths[:, :, None] * nodes.values, axis=1)
+    profile, at_node = profile.split(times[:-1]), partial(_by_cause, model, params)
+
+    def by_segment(nodes: Nodes) -> Array:
+        return jnp.sum(nodes.widths[:, :, None] * nodes.values, axis=1)
+
+    integral = over_failures(model, params, profile, times[-1], accuracy, at_node, by_segment)
     starts = profile.starts[None, :]
     within = (starts >= shifted(times)[:, None]) & (starts < times[:, None])
-    logs = jnp.log(jnp.sum(jnp.where(within[:, :, None], claimed[None], 0.0), axis=1) + 1e-100)
-    return logs - log_sum(list(logs.T))[:, None]
+    claimed = jnp.sum(jnp.where(within[:, :, None], integral.value[None], 0.0), axis=1)
+    logs = jnp.log(claimed + 1e-100)
+    return integral._replace(value=logs - log_sum(list(logs.T))[:, None])

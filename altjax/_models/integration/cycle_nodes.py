@@ -1,4 +1,4 @@
-"""Quadrature over failure times under any profile, including a duty cycle of any length.
+"""Quadrature over failure times under a duty cycle of any length.
 
 The first cycles are written out as segments. Later ones are so alike that, at each phase of the
 cycle, their sum is an integral with a correction at either end (the Euler-Maclaurin formula).
@@ -20,20 +20,21 @@ from altjax._experiment.censoring.windows import HORIZON
 from altjax._experiment.profiles.duty_cycle import DutyCycle
 from altjax._experiment.profiles.segments import Moment, Segments
 from altjax._models.integration.failure_nodes import (
+    Accuracy,
+    Nodes,
+    live_rows,
+)
+from altjax._models.integration.layout import (
     BULK_WIDTH,
     LOOSE_TOLERANCE,
     WIDEST,
-    Accuracy,
     Layout,
-    Nodes,
-    live_rows,
-    over_segments,
     spread_rule,
 )
 from altjax._models.integration.segment_hazards import NO_HAZARD, raw_hazards
 from altjax._models.law import AbstractLaw
 from altjax._models.quantiles import cycles_hazard
-from altjax._numerics.quadrature import END_CORRECTION, gauss
+from altjax._numerics.quadrature import COARSER_END_CORRECTION, END_CORRECTION, Rule, gauss
 from altjax._numerics.solvers.roots import bracketed_newton
 
 # These are empirical; tests/models/test_duty_cycles.py covers them.
@@ -46,71 +47,81 @@ _Place: TypeAlias = tuple[Array, Array, Array]
 """Times, with their segments and the numbers of cycles before them."""
 
 
-def over_failures(
+def written_out(profile: DutyCycle, end: Number, accuracy: Accuracy) -> tuple[Segments, Array]:
+    """Return the first cycles as plain segments, and when they or the test end."""
+    stop = (count := _WRITTEN_OUT * accuracy.cycle_factor) * profile.period
+    return profile.unrolled(count), jnp.where(end <= stop, end, stop)
+
+
+def later_cycles(
     model: AbstractLaw,
     params: Values,
-    profile: Segments,
+    profile: DutyCycle,
     end: Number,
     accuracy: Accuracy,
     function: Callable[[Moment], PyTree],
-    *,
-    probes: bool = False,
-) -> Nodes:
-    """Return the same as `over_segments`, but under a duty cycle the rows are not segments."""
-    if not isinstance(profile, DutyCycle):
-        return over_segments(model, params, profile, end, accuracy, function, probes=probes)
+    busy_time: Array,
+) -> tuple[Nodes, Array]:
+    """Return a function at the nodes of the cycles that are not written out, as one row.
+
+    If the accuracy `refines`, there are also nodes of no width, for a coarser rule. The second
+    result has the weights that give the difference between the two rules.
+    """
     profile = replace(profile, rule=accuracy.along_slope)
-    unrolled, stop = profile.unrolled(_WRITTEN_OUT), _WRITTEN_OUT * profile.period
-    first = unrolled, jnp.where(end <= stop, end, stop)
-    early = over_segments(
-        model, params, *first, accuracy, lambda at: (at.time, function(at)), probes=probes
-    )
-    widths, places = _later_nodes(model, params, profile, end, accuracy)
+    rules = _later_nodes(model, params, profile, end, accuracy)
+    changes, places = jax.tree.map(lambda *parts: jnp.concatenate(parts), *rules)
+    finer = np.arange(len(changes)) < len(rules[0][0])
+    widths, changes = jnp.where(finer, changes, 0.0), jnp.where(finer, changes, -changes)
 
     def at_node(time: Array, index: Array, cycles: Array) -> PyTree:
         return function(Moment(profile, time, index, None, cycles))
 
     # A node where no unit can fail repeats one where some can, so that no NaN spoils a gradient.
-    hazards = raw_hazards(*jax.lax.stop_gradient((model, params, profile, *places)))
-    live = (widths != 0) & (hazards > NO_HAZARD) & (hazards < 2 * HORIZON)
-    middles = early.values[0][:, early.widths.shape[1] // 2]
-    fallback = profile.at(middles[jnp.argmax(middles > 0)])
+    hazards = raw_hazards(
+        *jax.lax.stop_gradient((model, params, profile)), *jax.lax.stop_gradient(places)
+    )
+    live = (changes != 0) & (hazards > NO_HAZARD) & (hazards < 2 * HORIZON)
+    fallback = profile.at(busy_time)
     safe = select(
         live.any(), take(places, jnp.argmax(live)), (fallback.time, fallback.index, fallback.cycles)
     )
-    values = jax.vmap(at_node)(*select(live, places, safe))
-    inner = early.widths.shape[1] - 2 * probes
-
-    def joined(earlier: Array, later: Array) -> Array:
-        rest = [(0, 0)] * (later.ndim - 1)
-        later = live_rows(live, later)
-        rows = jnp.pad(later, [(0, -len(later) % inner), *rest]).reshape(
-            -1, inner, *later.shape[1:]
-        )
-        return jnp.concatenate([earlier, jnp.pad(rows, [(0, 0), (int(probes),) * 2, *rest])])
-
-    widths, values = jax.tree.map(joined, (early.widths, early.values[1]), (widths, values))
-    return Nodes(widths, values, jnp.pad(early.left_out, [(0, len(widths) - len(middles)), (0, 0)]))
+    sampled = widths, jax.vmap(at_node)(*select(live, places, safe)), changes
+    widths, values, changes = jax.tree.map(lambda part: live_rows(live, part)[None], sampled)
+    return Nodes(widths, values, jnp.zeros((1, 2))), changes
 
 
 def _later_nodes(
     model: AbstractLaw, params: Values, profile: DutyCycle, end: Number, accuracy: Accuracy
-) -> tuple[Array, _Place]:
-    """Return the widths and places of the nodes in later cycles. The last may be cut short."""
-    period, reached = profile.period, profile.cycles_before(jnp.asarray(end))
-    last, ends = jnp.maximum(reached, _WRITTEN_OUT), END_CORRECTION
-    low, high = _WRITTEN_OUT - 0.5, last - 0.5
-    frozen = jax.lax.stop_gradient((model, params, profile))
-    logs, steps = spread_rule(_layout(*frozen, low, high, accuracy), gauss(accuracy.nodes))
-    cycles = jnp.concatenate([jnp.exp(logs), low + ends.nodes, high + ends.nodes, last[None]])
-    weights = jnp.concatenate([jnp.exp(logs) * steps, ends.weights, -ends.weights])
-    weights = jnp.append(jnp.where(last > _WRITTEN_OUT, weights, 0.0), reached >= _WRITTEN_OUT)
+) -> list[tuple[Array, _Place]]:
+    """Return the widths and places of the nodes in later cycles, by one rule or by two."""
+    first, reached = _WRITTEN_OUT * accuracy.cycle_factor, profile.cycles_before(jnp.asarray(end))
+    last = jnp.maximum(reached, first)
+    low, high = first - 0.5, last - 0.5
+    layout = _layout(*jax.lax.stop_gradient((model, params, profile)), low, high, accuracy)
+    count = accuracy.nodes * accuracy.cycle_factor**2
+    phases = accuracy.between * (1 if profile.rates is None else _SLOPE_NODE_FACTOR)
 
-    whole = profile.lengths()
-    left = end - last * period - profile.starts
+    def nodes(count: int, phases: int, ends: Rule) -> tuple[Array, _Place]:
+        logs, steps = spread_rule(layout, gauss(count))
+        cycles = jnp.concatenate([jnp.exp(logs), low + ends.nodes, high + ends.nodes, last[None]])
+        weights = jnp.concatenate([jnp.exp(logs) * steps, ends.weights, -ends.weights])
+        weights = jnp.append(jnp.where(last > first, weights, 0.0), reached >= first)
+        return _in_cycles(profile, end, cycles, weights, gauss(phases))
+
+    rules = [nodes(count, phases, END_CORRECTION)]
+    if accuracy.refines:
+        rules.append(nodes(count * 3 // 4, phases * 3 // 4, COARSER_END_CORRECTION))
+    return rules
+
+
+def _in_cycles(
+    profile: DutyCycle, end: Number, cycles: Array, weights: Array, phases: Rule
+) -> tuple[Array, _Place]:
+    """Return the widths and places of nodes in each of some cycles. The last may be cut short."""
+    period, whole = profile.period, profile.lengths()
+    left = end - cycles[-1] * period - profile.starts
     cut = jnp.where(left <= whole, jnp.where(left > 0, left, 0.0), whole)
     lengths = jnp.vstack([jnp.broadcast_to(whole, (len(cycles) - 1, len(whole))), cut])[:, :, None]
-    phases = gauss(accuracy.between * (1 if profile.rates is None else _SLOPE_NODE_FACTOR))
     begun = (cycles[:, None] * period + profile.starts[None, :])[:, :, None]
     times = begun + lengths * phases.nodes[None, None, :]
     widths = weights[:, None, None] * lengths * phases.weights[None, None, :]

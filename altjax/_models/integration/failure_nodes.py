@@ -1,9 +1,7 @@
 """Quadrature over the failure times of any model, segment by segment.
 
-The rule is Gauss-Legendre after a sinh transformation of log time, centred on each segment's median
-failure. A node is a fixed fraction of its segment, weighted by the density there, so its position
-needs neither accuracy nor a derivative. Three rough quantiles of a segment's failures therefore
-place all its nodes, and only the segment's ends are differentiated.
+The rule is Gauss-Legendre, in the variable that layout.py gives. Only a segment's ends are
+differentiated.
 
 The constants in this module are empirical. benchmarks/quadrature.py measures their errors.
 """
@@ -23,39 +21,17 @@ from altjax._core.kernels import once
 from altjax._core.parameters import Values
 from altjax._core.pytree import replace
 from altjax._core.types import Number, PyTree
-from altjax._experiment.censoring.windows import HORIZON
-from altjax._experiment.profiles.segments import NEVER, Grid, Moment, Segments, SlopeRule
+from altjax._experiment.profiles.segments import Grid, Moment, Segments, SlopeRule
 from altjax._models.capabilities import Can
+from altjax._models.integration.layout import Layout, as_fractions, segment_layouts, spread_rule
 from altjax._models.integration.segment_hazards import (
-    NO_HAZARD,
-    raw_hazards,
     segment_ends,
     with_sliver,
 )
 from altjax._models.law import AbstractLaw
+from altjax._numerics.adaptive import Panels
 from altjax._numerics.quadrature import Rule, gauss, tanh_sinh
-from altjax._numerics.solvers.roots import bracketed_newton
-from altjax._numerics.special.elementary import shifted, value_and_slope
-
-BULK_WIDTH = 3.0
-"""Nodes thin out beyond this many factors of e in cumulative hazard from the median failure."""
-
-WIDEST = 1e3
-"""Caps the offset and the spread of a layout, at which its nodes are nearly even."""
-
-LOOSE_TOLERANCE = 0.1
-"""The error allowed in the log hazard at a quantile that only places nodes."""
-
-# A segment that adds less than this share of the cumulative hazard gets an even rule.
-_SHORT_SEGMENT = 1e-9
-# A built-in model cuts off its early tail at this power of the share that is allowed. A user's
-# formula may lose its digits so far out.
-_DEEPER_TAIL = 1.3
-# After earlier segments, the early quantile is at the lesser of these shares of the hazard so far
-# and of the segment's failures.
-_SHARE_OF_EARLIER, _SHARE_OF_FAILURES = 1e-3, 1e-2
-# A gain below this share of the cumulative hazard is lost to rounding.
-_ROUNDING = 1e-14
+from altjax._numerics.special.elementary import shifted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +46,10 @@ class Accuracy:
         in_probability: The tanh-sinh rule of a model that places nodes by its own inverse.
         clustered: The number of nodes if they must crowd at a segment's ends, where the density
             may follow a power law.
+        refines: Whether the rule estimates its error, and adds nodes where that is too large.
+        adaptive: Whether derivatives are refined too.
+        cycle_factor: So many times as many duty cycles are written out, and the later ones get its
+            square times the `nodes`.
     """
 
     nodes: int
@@ -78,29 +58,22 @@ class Accuracy:
     between: int
     in_probability: tuple[int, float, float]
     clustered: int | None = None
+    refines: bool = False
+    adaptive: bool = False
+    cycle_factor: int = 1
 
 
-FINEST = Accuracy(96, (1e-14, 1e-13), (192, 4.0, 3.0), 5, (96, 3.0, 3.0), clustered=160)
-ACCURATE = Accuracy(72, (1e-14, 1e-12), (128, 4.0, 3.0), 4, (64, 3.0, 3.0), clustered=112)
+FINEST = Accuracy(96, (1e-14, 1e-13), (192, 4.0, 3.0), 5, (96, 3.0, 3.0), 160, refines=True)
+ACCURATE = Accuracy(72, (1e-14, 1e-12), (128, 4.0, 3.0), 4, (64, 3.0, 3.0), 112, refines=True)
 """For criteria. A step that follows a short one is nearly singular at its start, and needs this."""
+ADAPTIVE = dataclasses.replace(
+    ACCURATE, along_slope=(2048, 4.0, 3.0), adaptive=True, cycle_factor=4
+)
+"""For all purposes, once another rule has failed. What cannot be refined gets many more nodes."""
 FAST = Accuracy(24, (1e-8, 1e-9), (24, 3.0, 2.6), 3, (32, 3.0, 3.0))
 """For searching, since an error in an optimum's position changes its value only to second order."""
 COARSE = Accuracy(8, (1e-3, 1e-4), (10, 2.2, 2.0), 2, (8, 1.9, 1.9))
 """Enough to rank plans."""
-
-
-class Layout(NamedTuple):
-    """Where each segment's nodes lie, in fractions of its length.
-
-    Nodes run from `low` to `high` in log(fraction + `offset`). They are dense within `spread` of
-    the `median` failure.
-    """
-
-    low: Array
-    median: Array
-    high: Array
-    offset: Array
-    spread: Array
 
 
 class Nodes(NamedTuple):
@@ -112,6 +85,19 @@ class Nodes(NamedTuple):
     widths: Array
     values: PyTree
     left_out: Array
+
+    def total(self) -> Array:
+        """Return the integral of values that are single numbers."""
+        return jnp.sum(self.widths * self.values)
+
+
+class _Row(NamedTuple):
+    """A segment's layout and times, and the index of the segment that is in force."""
+
+    layout: Layout
+    start: Array
+    length: Array
+    segment: Array
 
 
 def density(model: AbstractLaw, params: Values, moment: Moment) -> Array:
@@ -139,66 +125,97 @@ def densities(model: AbstractLaw, params: Values, moment: Moment) -> list[Array]
     return [a * jnp.exp(b + c) for a, b, c in zip(alone, before, after, strict=True)]
 
 
-def over_segments(
-    model: AbstractLaw,
-    params: Values,
-    profile: Segments,
-    end: Number,
-    accuracy: Accuracy,
-    function: Callable[[Moment], PyTree],
-    *,
-    probes: bool = False,
-) -> Nodes:
-    """Return a function at the nodes of a test that stops at `end`; zero where no unit can fail.
+class SegmentRule:
+    """The rule for a test that stops at `end`. Its nodes can be moved into a part of each segment.
 
-    With `probes`, each segment has a first and a last node of no width, where its rule stops.
+    Attributes:
+        rule: The Gauss rule on (0, 1) that each segment uses.
+        busy_time: A time near which units fail.
     """
-    profile = replace(with_sliver(profile), rule=accuracy.along_slope)
-    ends, indices = segment_ends(profile, end)
-    starts = shifted(ends)
-    layout, failing, left_out = _layout(
-        *jax.lax.stop_gradient((model, params, profile, starts, ends, indices)), accuracy.tails
-    )
-    live = failing >= 0
-    rows: tuple[Layout, Array, Array, Array] = layout, starts, ends - starts, indices
-    if len(profile) > 1:
-        # A segment without failures repeats the busiest, so that no NaN arises to spoil a gradient.
-        busiest = profile.pick(rows, jnp.argmax(failing))
-        rows = jax.tree.map(partial(jnp.where, live), rows, busiest)
-    rows = once(rows)
-    smooth = profile.rates is None and Can.UNBOUNDED in model._shortcuts.can
-    crowded = None if smooth else accuracy.clustered
-    rule = gauss(accuracy.nodes) if crowded is None else gauss(crowded, True)
-    if probes:
-        rule = Rule(np.pad(rule.nodes, 1, constant_values=(0, 1)), np.pad(rule.weights, 1))
-    head, across = tanh_sinh(*profile.rule), gauss(accuracy.between)
-    passed = panel_mask(len(rule.nodes), head, across)
-    valid = Can.VALID in model._shortcuts.can
 
-    def in_segment(
-        layout: Layout, start: Array, length: Array, index: Array
+    def __init__(
+        self, model: AbstractLaw, params: Values, profile: Segments, end: Number, accuracy: Accuracy
+    ) -> None:
+        profile = replace(with_sliver(profile), rule=accuracy.along_slope)
+        ends, indices = segment_ends(profile, end)
+        starts = shifted(ends)
+        layout, failing, self._left_out = segment_layouts(
+            *jax.lax.stop_gradient((model, params, profile, starts, ends, indices)), accuracy.tails
+        )
+        self._live = failing >= 0
+        rows = busiest = _Row(layout, starts, ends - starts, indices)
+        if len(profile) > 1:
+            # A segment without failures repeats the busiest, so that no NaN spoils a gradient.
+            busiest = profile.pick(rows, jnp.argmax(failing))
+            rows = jax.tree.map(partial(jnp.where, self._live), rows, busiest)
+        self._rows, self._busiest = once(rows), busiest
+        smooth = profile.rates is None and Can.UNBOUNDED in model._shortcuts.can
+        crowded = None if smooth else accuracy.clustered
+        self.rule = gauss(accuracy.nodes) if crowded is None else gauss(crowded, True)
+        self._profile, self._across = profile, gauss(accuracy.between)
+        self._valid = Can.VALID in model._shortcuts.can
+
+    def __len__(self) -> int:
+        return len(self._profile)
+
+    @property
+    def busy_time(self) -> Array:
+        layout, start, length, _ = self._busiest
+        return jnp.sum(start + length * layout.median)
+
+    def nodes(self, function: Callable[[Moment], PyTree], panels: Panels | None = None) -> Nodes:
+        """Return a function at the nodes of each segment or panel; zero where no unit can fail."""
+        sampled = jax.vmap(partial(self._in_segment, function))(self._rows, panels)
+        widths, values = jax.tree.map(partial(live_rows, self._live), sampled)
+        if panels is None:
+            return Nodes(widths, values, self._left_out)
+        outermost = jnp.stack([panels.low == 0, panels.high == 1], axis=1)
+        return Nodes(widths, values, jnp.where(outermost, self._left_out, 0.0))
+
+    def _in_segment(
+        self, function: Callable[[Moment], PyTree], row: _Row, panel: Panels | None
     ) -> tuple[Array, PyTree]:
+        layout, start, length, index = row
+        profile, rule = self._profile, self.rule
+        origin: Array | float = 0.0
+        if panel is not None:
+            span = panel.high - panel.low
+            rule = Rule(panel.low + span * rule.nodes, span * rule.weights)
+            origin, length = _anchored(row, panel)
         logs, steps = spread_rule(layout, rule)
-        if probes:  # The density may be singular at a start that is not cut off.
-            logs = jnp.maximum(logs, jnp.where(layout.low > 0, -jnp.inf, logs[1]))
-        fractions, weights = _fractions(layout, logs, steps)
-        times = once(start + length * fractions)
+        fractions, weights = as_fractions(layout, logs, steps)
+        elapsed = length * fractions if panel is None else origin + length * fractions
+        times = once(start + elapsed)
         if profile.rates is None:
             return length * weights, jax.vmap(lambda t: function(Moment(profile, t, index)))(times)
-        between = _fractions(layout, *panel_rule(logs, across))
-        points, shares = (
-            length * jnp.concatenate([fractions[0] * first, later])
-            for first, later in zip(head, between, strict=True)
-        )
+        head = tanh_sinh(*profile.rule)
+        points, shares = as_fractions(layout, *panel_rule(logs, self._across))
+        points = jnp.concatenate([elapsed[0] * head.nodes, origin + length * points])
+        shares = jnp.concatenate([elapsed[0] * head.weights, length * shares])
 
         def at_node(time: Array, passed: Any) -> PyTree:
-            grid = Grid(points, shares, passed, None if valid else time)
+            grid = Grid(points, shares, passed, None if self._valid else time)
             return function(Moment(profile, time, index, grid))
 
+        passed = panel_mask(len(times), head, self._across)
         return length * weights, jax.vmap(at_node)(times, passed)
 
-    widths, values = jax.tree.map(partial(live_rows, live), jax.vmap(in_segment)(*rows))
-    return Nodes(widths, values, left_out)
+
+def _anchored(row: _Row, panel: Panels) -> tuple[Array, Array]:
+    """Return zero and the segment's length, with derivatives that hold a panel's inner ends still.
+
+    Such an end may mark a jump in the hazard, which stays where it is when the segment's ends move.
+    """
+    edges = Rule(jnp.stack(panel), np.ones(2))
+    low, high = as_fractions(row.layout, *spread_rule(row.layout, edges))[0]
+    first, last = panel.low == 0, panel.high == 1
+    low, high = jnp.where(first, 0.0, low), jnp.where(last, 1.0, high)
+    start, length = jax.lax.stop_gradient((row.start, row.length))
+    moved = row.start - start
+    low_move = jnp.where(first, moved, 0.0)
+    stretch = jnp.where(last, moved + (row.length - length), 0.0) - low_move
+    stretch /= jnp.where(high > low, high - low, 1.0)
+    return low_move - moved - low * stretch, length + stretch
 
 
 def live_rows(live: Array, values: Array) -> Array:
@@ -220,95 +237,3 @@ def panel_mask(count: int, head: Rule, across: Rule) -> np.ndarray:
     """
     earlier = [np.tri(count, count - 1, k=-1)] * len(across.nodes)
     return np.hstack([np.ones((count, len(head.nodes))), *earlier])
-
-
-def _fractions(layout: Layout, logs: Array, weights: Array) -> tuple[Array, Array]:
-    """Convert a rule in log(fraction + offset) to one in fractions."""
-    moved = jnp.exp(logs)
-    return jnp.maximum(moved - layout.offset, 0.0), weights * moved
-
-
-def spread_rule(layout: Layout, rule: Rule) -> tuple[Array, Array]:
-    """Return nodes and weights in log(fraction + offset), which are densest at the median."""
-    centre = jnp.log(layout.median + layout.offset)
-    ends = jnp.log(jnp.stack([layout.low, layout.high]) + layout.offset)
-    first, last = jnp.arcsinh((ends - centre) / layout.spread)
-    growth = jnp.exp(first + (last - first) * rule.nodes)
-    half = layout.spread / 2
-    logs = centre + half * (growth - 1 / growth)
-    return logs, half * (growth + 1 / growth) * (last - first) * rule.weights
-
-
-def _layout(
-    model: AbstractLaw,
-    params: Values,
-    profile: Segments,
-    starts: Array,
-    ends: Array,
-    indices: Array,
-    tails: tuple[float, float],
-) -> tuple[Layout, Array, Array]:
-    """Return each segment's layout, its share of the failures, and the shares that are cut off.
-
-    The share of a segment without failures is -1.
-    """
-    hazards = partial(raw_hazards, model, params, profile, indices=indices)
-    lengths = ends - starts
-    after, final_rate = value_and_slope(hazards, ends)
-    after = jnp.where(after < 2 * HORIZON, after, 2 * HORIZON)
-    before = shifted(after)
-    gained = jnp.maximum(after - before, 0.0)
-    live = (after > NO_HAZARD) & (before < HORIZON) & (starts < NEVER)
-    live &= indices == np.arange(len(profile))
-    even = ~live | (gained < _SHORT_SEGMENT * after)
-
-    failing = -jnp.expm1(-gained)
-    head, tail = tails[0] ** (_DEEPER_TAIL if Can.VALID in model._shortcuts.can else 1), tails[1]
-    early = jnp.maximum(
-        head * failing, jnp.minimum(_SHARE_OF_EARLIER * before, _SHARE_OF_FAILURES * failing)
-    )
-    cut_low = ~even & (early <= head * failing)
-    exhausted = gained > -np.log(tail)
-    flat = jnp.maximum(tail * gained, _ROUNDING * after)
-    flattened = ~exhausted & ~(final_rate * lengths > flat)
-    cut_high = ~even & (exhausted | flattened)
-    late = jnp.where(exhausted, -np.log(tail), gained - flat)
-    wanted = jnp.stack([early, -jnp.log1p(-failing / 2), late])
-    idle = jnp.stack([even, even, ~cut_high])
-
-    def log_ratio(log_fractions: Array) -> Array:
-        # The hazard gained is nearly a power of the time elapsed, so it is nearly linear in logs.
-        times = starts[None, :] + lengths[None, :] * jnp.exp(log_fractions)
-        gain = jax.vmap(hazards)(times) - before[None, :]
-        return jnp.where(idle, 0.0, jnp.log(jnp.maximum(gain, 0.0) / wanted))
-
-    guess = jnp.where(ends < NEVER / 2, 1 / gained, (starts + 1) / lengths)[None, :] * jnp.sqrt(
-        wanted * gained[None, :]
-    )
-    loose = jnp.full(len(profile), LOOSE_TOLERANCE)
-    tolerance = jnp.stack([3 * loose, loose, jnp.where(flattened, 0.9 * flat / gained, loose)])
-    root = bracketed_newton(
-        log_ratio, jnp.where(idle, 0.0, jnp.log(guess)), -2 * np.log(NEVER), 0.0, tolerance
-    )
-    fractions = jnp.exp(root.x)
-
-    # Hazard over rate grows in proportion to the time since a unit would have begun at this stress.
-    age = (1 + before[None, :] / (wanted * jnp.exp(root.value))) * fractions / root.slope
-    growth = (age[1] - age[0]) / (fractions[1] - fractions[0])
-    offset = jnp.where(growth > 0, age[0] / growth - fractions[0], jnp.inf)
-    offset = jnp.minimum(jnp.maximum(offset, fractions[0]), starts / lengths)
-    offset = jnp.minimum(offset, WIDEST * fractions[2])
-    spread = BULK_WIDTH * age[1] / (fractions[1] + offset)
-    spread = jnp.where(spread < WIDEST, spread, WIDEST)
-    share = jnp.exp(-before) * failing
-    layout = Layout(
-        low=jnp.where(cut_low, fractions[0], 0.0),
-        median=jnp.where(even, 0.5, fractions[1]),
-        high=fractions[2],
-        offset=jnp.where(even, WIDEST, offset),
-        spread=jnp.where(even, 1.0, spread),
-    )
-    left_out = share[:, None] * jnp.where(
-        jnp.stack([cut_low, cut_high], 1), np.array([[head, tail]]), 0
-    )
-    return layout, jnp.where(live, share, -1.0), left_out

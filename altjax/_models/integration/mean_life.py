@@ -1,5 +1,7 @@
 """The mean life of any model."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,11 +10,17 @@ from altjax._core.parameters import Values
 from altjax._experiment.censoring.windows import HORIZON
 from altjax._experiment.profiles.duty_cycle import DutyCycle
 from altjax._experiment.profiles.segments import NEVER, Moment, Segments
-from altjax._models.integration.cycle_nodes import over_failures
-from altjax._models.integration.failure_nodes import FINEST, density
+from altjax._models.integration.failure_nodes import FINEST, Nodes, density
+from altjax._models.integration.failures import (
+    Integrand,
+    has_one_hump,
+    over_failures,
+    with_survival,
+)
 from altjax._models.integration.segment_hazards import SLIVER, hazards_at
 from altjax._models.law import AbstractLaw
 from altjax._models.quantiles import log_survival, time_at
+from altjax._numerics.adaptive import ACCEPTED_ERROR
 from altjax._numerics.quadrature import exponential_rule
 
 # These are empirical. The tests of mean life in tests/models/ cover them.
@@ -35,28 +43,33 @@ def mean_life(
 ) -> Array:
     """Return the mean life, or with an `age` the mean remaining life; inf if it diverges.
 
-    Up to the last change of stress this integrates time against the density. From there on it
-    integrates the quantile function, by a double-exponential rule in cumulative hazard.
+    Up to the last change of stress this integrates time against the density, and further unless the
+    life is known to have one hump. From there on it integrates the quantile function, by a
+    double-exponential rule in cumulative hazard. It is NaN if it cannot be found accurately.
     """
     if age is None and (known := model._shortcuts.mean_life(params, profile)) is not None:
         return known
     # The cumulative hazard at the age.
     aged = jnp.float64(0.0) if age is None else -log_survival(model, params, age, profile)
     since, total, before = 0.0 if age is None else age, jnp.float64(0.0), aged
-    if not profile.is_one_piece:
+    # The quantile function of any other life may be nearly a step, between two humps.
+    one_hump = has_one_hump(model)
+    accuracy = dataclasses.replace(FINEST, refines=not one_hump, adaptive=True)
+    if not (profile.is_one_piece and one_hump):
         starts = jnp.asarray(profile.starts)
         last = starts[jnp.sum(starts[1:] < NEVER)]
-        if isinstance(profile, DutyCycle):
+        if isinstance(profile, DutyCycle) or not one_hump:
             given = jax.lax.stop_gradient((model, params, aged + _FEW_LEFT, profile))
-            last = jnp.minimum(time_at(*given), NEVER / 2)
+            last = jnp.maximum(last, jnp.minimum(time_at(*given), NEVER / 2))
         last = jnp.where(last > SLIVER, last, SLIVER)
 
         def up_to(end: Array) -> Array:
-            def term(at: Moment) -> Array:
-                return (at.time - since) * density(model, params, at)
+            def term(at: Moment) -> Integrand:
+                failing = density(model, params, at)
+                return with_survival(model, params, at, (at.time - since) * failing, failing)
 
-            nodes = over_failures(model, params, profile, end, FINEST, term)
-            return jnp.sum(nodes.widths * nodes.values)
+            integral = over_failures(model, params, profile, end, accuracy, term, Nodes.total)
+            return jnp.where(integral.error > ACCEPTED_ERROR, jnp.nan, integral.value)
 
         before = hazards_at(model, params, profile, last[None], HORIZON)[0]
         if age is None:

@@ -70,6 +70,10 @@ class AbstractProcess(Parameterised, abc.ABC):
         """Return a log exposure at which some units have failed, and some have not."""
         return 0.0
 
+    def _trend_sign(self, params: Values, threshold: Array) -> Array | float:
+        """Return 1 if what is observed rises to the threshold, and -1 if it falls."""
+        return 1.0
+
     def _direction(self, threshold: Array) -> Array | float:
         """Return 1 if `_reading` rises with the level, and -1 if it falls."""
         return 1.0

@@ -40,10 +40,6 @@ class _Destructive(Transforming, AbstractProcess):
     @abc.abstractmethod
     def _initial(self, params: Values) -> Array: ...
 
-    @abc.abstractmethod
-    def _trend_sign(self, params: Values, threshold: Array) -> Array | float:
-        """Return 1 if the mean rises to the threshold, and -1 if it falls."""
-
     def _transformed(self, value: Array) -> Array:
         return value if self._transform is None else jnp.vectorize(self._transform)(value)
 
@@ -114,6 +110,8 @@ class PowerPath(_Destructive):
     def __init__(
         self, falling: bool = False, transform: Callable[[Array], Array] | None = None
     ) -> None:
+        if callable(falling) or isinstance(falling, str):
+            raise InputError("falling must be True or False. Give a function as transform=.")
         assign(self, falling=bool(falling))
         self._store_transform(transform)
 

@@ -18,6 +18,8 @@ from altjax._core.types import ParameterNames, Params, Shape
 from altjax._experiment.profiles.segments import Moment, Stress
 from altjax._models.capabilities import Can
 from altjax._models.user_parts import Declared, one_number, user_function
+from altjax._numerics.solvers.branch_roots import root_on_branch
+from altjax._numerics.special.elementary import value_and_slope
 
 
 class AbstractRelation(Parameterised, abc.ABC):
@@ -43,6 +45,27 @@ class AbstractRelation(Parameterised, abc.ABC):
     def _transformed(self, stress: Stress) -> Array:
         """Return the stress on the relation's scale, such as 1 / (k * kelvin)."""
         return stress
+
+    @property
+    def _has_own_scale(self) -> bool:
+        """Whether `_transformed` is more than the stress itself."""
+        return False
+
+    def _position(self, stress: Array, near: Array) -> Array:
+        """Return `_transformed`, with the sign that makes it rise with the stress at `near`."""
+        return self._orientation(near) * self._transformed(stress)
+
+    def _orientation(self, near: Array) -> Array:
+        return jnp.where(value_and_slope(self._transformed, near)[1] < 0, -1.0, 1.0)
+
+    def _stress_at(self, position: Array, near: Array, step: Array) -> Array:
+        """Return the inverse of `_position`; past either end of its range, the end of the domain.
+
+        A search for it starts at `near`, with a first `step`.
+        """
+        if not self._has_own_scale:
+            return position
+        return root_on_branch(lambda stress: self._position(stress, near), position, near, step)[0]
 
     def _is_off(self, stress: Stress) -> Array | bool:
         """Return whether nothing ages at this stress. The log scale is then `OFF`, or near it."""

@@ -17,15 +17,14 @@ from altjax._core.pytree import assign, pytree, static
 from altjax._core.status import Check, InputError, is_traced, verify, warn
 from altjax._core.tables import cell
 from altjax._core.types import Number
-from altjax._experiment.profiles.segments import Moment, Segment, Stress
+from altjax._experiment.profiles.segments import Moment, Segment, Segments, Stress
 from altjax._models.capabilities import Can
 from altjax._models.relations.base import AbstractRelation
 from altjax._models.user_parts import Transforming
 from altjax._numerics.special.elementary import exprel
 
-# Temperatures below this many kelvin are probably in another unit.
-_COLDEST_LIKELY = 200
-
+COLDEST_LIKELY = 200
+"""Temperatures below this many kelvin are probably in another unit."""
 
 BOLTZMANN = 8.617333262e-5
 """In electronvolts per kelvin."""
@@ -40,7 +39,7 @@ SEVERAL_STRESSES = (
     "as in aj.Model(aj.Weibull(), aj.LogLinear()); or, to pool them, leave the stress out."
 )
 
-_KELVIN: dict[str, Callable[[Stress], Stress]] = {
+KELVIN: dict[str, Callable[[Stress], Stress]] = {
     "K": lambda degrees: degrees,
     "C": lambda degrees: degrees + 273.15,
     "F": lambda degrees: (degrees + 459.67) / 1.8,
@@ -62,6 +61,10 @@ class _Polynomial(Transforming, _Linear):
 
     def _transformed(self, stress: Stress) -> Array:
         return stress if self._transform is None else self._transform(stress)
+
+    @property
+    def _has_own_scale(self) -> bool:
+        return self._transform is not None
 
 
 @pytree
@@ -102,45 +105,55 @@ class Quadratic(_Polynomial):
         return params["intercept"] + params["slope"] * g + params["curvature"] * g**2
 
 
+def is_converted_celsius(degrees: np.ndarray) -> bool:
+    """Return whether all these numbers are round Celsius figures plus 273 or 273.15."""
+    if not degrees.min() > 230:
+        return False
+    return bool(np.all((abs(degrees % 1 - 0.15) < 1e-6) | ((degrees % 5 == 3) & (degrees > 270))))
+
+
 def _looks_like_kelvin(degrees: np.ndarray) -> bool:
     """Return whether temperatures given in Celsius are probably in kelvin.
 
-    They are if, read as kelvin, they suit an ordinary oven (40 to 300 C), or if they are round
-    Celsius figures plus 273 or 273.15.
+    They are if their digits say so, or if, read as kelvin, they suit ordinary ovens (40 to 300 C).
+    One temperature alone may be the hottest of a real test, so it needs the digits.
     """
-    coldest, hottest = degrees.min(), degrees.max()
-    if not coldest > 230:
-        return False
-    marked = (np.abs(degrees % 1 - 0.15) < 1e-6) | ((degrees % 5 == 3) & (degrees > 270))
-    return bool(marked.all() or (coldest >= 290 and 310 < hottest < 575))
+    ovens = degrees.size > 1 and degrees.min() >= 290 and 310 < degrees.max() < 575
+    return bool(ovens) or is_converted_celsius(degrees)
 
 
-class _Thermal(_Linear):
+class AbstractThermal(_Linear):
     unit: Unit
 
     _parameters = Parameters.scalars("intercept", "activation_energy")
     _quantity: ClassVar[str] = "temperature"
+    _has_own_scale = True
 
     def __post_init__(self) -> None:
-        if self.unit not in _KELVIN:
+        if self.unit not in KELVIN:
             raise InputError(f'unit must be "C", "K" or "F", not {self.unit!r}.')
 
     def _log_scale(self, params: Values, stress: Stress) -> Array:
         return params["intercept"] + params["activation_energy"] * self._transformed(stress)
 
     def _kelvin(self, stress: Stress) -> Array:
-        kelvin = _KELVIN[self.unit](stress)
+        kelvin = KELVIN[self.unit](stress)
         return jnp.where(kelvin > 0, kelvin, jnp.nan)
 
     def _transformed(self, stress: Stress) -> Array:
         return 1 / (BOLTZMANN * self._kelvin(stress))
+
+    def _stress_at(self, position: Array, near: Array, step: Array) -> Array:
+        kelvin = jnp.where(position >= 0, jnp.inf, -1 / (BOLTZMANN * position))
+        zero, one = KELVIN[self.unit](0.0), KELVIN[self.unit](1.0)
+        return (kelvin - zero) / (one - zero)
 
     def _review(self, levels: Stress) -> None:
         super()._review(levels)
         for values in jax.tree.leaves(levels):
             degrees = np.full(1, np.nan) if is_traced(values) else np.asarray(values)
             coldest = degrees.min()
-            if 0 < _KELVIN[self.unit](coldest) < _COLDEST_LIKELY:
+            if 0 < KELVIN[self.unit](coldest) < COLDEST_LIKELY:
                 warn(
                     f"{coldest:g} {self.unit} is below 200 K. If these temperatures are in another "
                     'unit, say so with unit="C" or unit="F".'
@@ -165,7 +178,7 @@ class _Thermal(_Linear):
 
 
 @pytree
-class Arrhenius(_Thermal):
+class Arrhenius(AbstractThermal):
     """log scale = intercept + activation_energy / (k * kelvin), with the energy in eV.
 
     `unit` is that of every temperature given to the model: "C", "K" or "F".
@@ -175,7 +188,7 @@ class Arrhenius(_Thermal):
 
 
 @pytree
-class Eyring(_Thermal):
+class Eyring(AbstractThermal):
     """log scale = intercept + activation_energy / (k * kelvin) - log(kelvin).
 
     `unit` is that of every temperature given to the model: "C", "K" or "F".
@@ -197,6 +210,7 @@ class InversePower(_Linear):
     reference: Any
 
     _parameters = Parameters.scalars("intercept", "exponent")
+    _has_own_scale = True
 
     def __init__(self, reference: Number = 1.0) -> None:
         assign(self, reference=scalar(reference, "reference"))
@@ -204,6 +218,9 @@ class InversePower(_Linear):
 
     def _transformed(self, stress: Stress) -> Array:
         return jnp.log(jnp.where(stress == 0, 1.0, stress / self.reference))
+
+    def _stress_at(self, position: Array, near: Array, step: Array) -> Array:
+        return self.reference * jnp.exp(position)
 
     def _is_off(self, stress: Stress) -> Array | bool:
         return stress == 0
@@ -215,10 +232,12 @@ class InversePower(_Linear):
     def _exposure(self, params: Values, moment: Moment) -> Array:
         if moment.profile.rates is None:
             return super()._exposure(params, moment)
-        return moment.accumulate(partial(self._along_slope, params))
+        return moment.accumulate(partial(self._along_slope, params, moment.profile))
 
-    def _along_slope(self, params: Values, segment: Segment, elapsed: Array) -> Array:
-        first, last = segment.level, segment.after(elapsed)
+    def _along_slope(
+        self, params: Values, profile: Segments, segment: Segment, elapsed: Array
+    ) -> Array:
+        first, last = segment.level, profile.stress_after(segment, elapsed)
         top = jnp.where(last >= first, last, first)
         ratio = jnp.where(last >= first, first, last) / jnp.where(top == 0, 1.0, top)
         # The mean of (s / top)^exponent between ratio * top and top, in forms free of 0 / 0.

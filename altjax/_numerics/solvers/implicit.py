@@ -3,7 +3,7 @@
 The derivatives come from the implicit function theorem, applied to the optimality conditions.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._core.sharding import varying
-from altjax._core.status import Status, gated, is_traced
+from altjax._core.status import Status, gated
 from altjax._core.types import PyTree
+from altjax._numerics.closures import as_floats, closure_converted
 from altjax._numerics.linalg import convex_inverse, product
 from altjax._numerics.solvers.descent import Minimum, Objective
 from altjax._numerics.solvers.newton import NewtonResult, damped_newton, value_gradient_hessian
@@ -23,37 +24,6 @@ T = TypeVar("T")
 _RIDGE = 1e-6
 # So does one below this fraction of the largest, which is rounding noise.
 _EIGENVALUE_ROUNDING = 1e-14
-
-
-def apart_from_constants(values: Sequence[T]) -> tuple[list[T], Callable[..., list[PyTree]]]:
-    """Return the traced values, and a function that puts others in their places in the list."""
-    places = [i for i, value in enumerate(values) if is_traced(value)]
-    constants = {i: None if i in places else value for i, value in enumerate(values)}
-
-    def refilled(inputs: Sequence[PyTree]) -> list[PyTree]:
-        return [*(constants | dict(zip(places, inputs, strict=True))).values()]
-
-    return [values[i] for i in places], refilled
-
-
-def closure_converted(
-    function: Callable[[PyTree], PyTree], x: PyTree
-) -> tuple[Callable[..., PyTree], list[PyTree]]:
-    """Trace a closure once, turning the traced values that it captures into a second argument."""
-    closed, shape = jax.make_jaxpr(function, return_shape=True)(x)
-    traced, refilled = apart_from_constants(closed.consts)
-    program, structure = closed.jaxpr, jax.tree.structure(shape)
-
-    def evaluate(x: PyTree, inputs: list[Array]) -> PyTree:
-        outputs = jax.core.eval_jaxpr(program, refilled(inputs), *jax.tree.leaves(x))
-        return jax.tree.unflatten(structure, outputs)
-
-    return evaluate, traced
-
-
-def _as_floats(result: T) -> T:
-    """Convert codes and flags, whose tangents fail the type checks of a user's `shard_map`."""
-    return jax.tree.map(lambda leaf: leaf.astype(float), result)
 
 
 def _directional_derivative(
@@ -85,7 +55,7 @@ def smooth_minimum(
     def solve(
         inputs: list[Array], start: Array, size: Array, known: NewtonResult | None
     ) -> NewtonResult:
-        return known or _as_floats(damped_newton(lambda x: function(x, inputs), start, size))
+        return known or as_floats(damped_newton(lambda x: function(x, inputs), start, size))
 
     @solve.defjvp
     def _(primals: PyTree, tangents: PyTree) -> tuple[NewtonResult, NewtonResult]:
@@ -109,7 +79,7 @@ def smooth_minimum(
             x=move, value=value, hessian=hessian_change
         )
 
-    minimum = solve(captured, start, size, _as_floats(known))
+    minimum = solve(captured, start, size, as_floats(known))
     return minimum._replace(status=minimum.status.astype(jnp.int32))
 
 
@@ -133,7 +103,7 @@ def constrained_minimum(
 
     @jax.custom_jvp
     def solve(inputs: list[Array], hints: PyTree) -> tuple[Minimum, T]:
-        return _as_floats(search(lambda x: function(x, inputs), hints))
+        return as_floats(search(lambda x: function(x, inputs), hints))
 
     @solve.defjvp
     def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:

@@ -8,6 +8,7 @@ still falling, becomes a further candidate.
 The constants' values are empirical, and benchmarks/fit_audit.py tests them.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -38,13 +39,20 @@ _RIDGE_HEIGHT = 1.3
 _SAME_ABSOLUTE, _SAME_RELATIVE = 1e-7, 1e-12
 # or to this if neither converged.
 _SAME_UNSOLVED = 1e-6
+# While the lowest point is no true minimum, an iteration takes only this much of the budget.
+_UNSOLVED_CHARGE = 0.25
 
 
 class WalkLimits(NamedTuple):
-    """How far a walk goes, and how many Newton iterations each of its candidates gets."""
+    """How far a walk goes, and how many Newton iterations each of its candidates gets.
+
+    After `budget` iterations in all, the walks end, and a candidate is tried only if it is lower
+    than every minimum so far. The attempts before the walks are not counted.
+    """
 
     furthest: float = 400.0
     iterations: int = MOST_ITERATIONS
+    budget: float = math.inf
 
 
 class LocalMinimum(NamedTuple):
@@ -66,7 +74,8 @@ class LocalMinimum(NamedTuple):
     def from_point(self) -> NewtonResult:
         """Return the result on the axes `basis`, with the origin at `point`."""
         # Under vmap this zero must be batched like its tangent.
-        return NewtonResult(0 * jnp.nan_to_num(self.point), *self[2:])
+        zero = 0 * jnp.nan_to_num(self.point)
+        return NewtonResult(zero, *self[2:], zero[0])
 
 
 class _Walk(NamedTuple):
@@ -97,6 +106,7 @@ class _Search(NamedTuple):
     centre: LocalMinimum
     walk: _Walk
     ridge_ends: tuple[Array, Array]
+    spent: Array
 
 
 def both_ways(count: int, multimodal: Sequence[int]) -> np.ndarray:
@@ -113,11 +123,12 @@ def lowest_minima(
     size: Array,
     depth: Array | float,
     reach: WalkLimits,
-) -> tuple[LocalMinimum, tuple[Array, Array]]:
-    """Return `MINIMA_KEPT` minima, lowest first, and the end of the ridge along each walk.
+) -> tuple[LocalMinimum, tuple[Array, Array], Array]:
+    """Return `MINIMA_KEPT` minima, each walk's ridge end, and whether the budget ran out.
 
-    A missing minimum has the value inf. A ridge's end is the furthest point that was still nearly
-    as low as the lowest minimum, with its value. Nothing here is differentiable.
+    The lowest minimum comes first, and a missing one has the value inf. A ridge's end is the
+    furthest point that was still nearly as low as the lowest minimum, with its value. Nothing here
+    is differentiable.
 
     On the axes that `axes_at` gives, a move of one is large. A walk stops on a slope that has risen
     `depth` above the lowest value. At a depth of 0 there is no walk from a minimum.
@@ -168,6 +179,8 @@ def lowest_minima(
         new = select(usable, moved, retry)
         too_high = usable & (value > old.minima.value[0] + depth) & ~new.falling
         ended = too_high | (new.travelled > reach.furthest) | (new.rejections > _MOST_REJECTIONS)
+        ended |= old.spent > reach.budget
+        following = jnp.where(old.spent > reach.budget, tracks, walk.track + 1)
         passed = walk.falling & reverses
         candidate, values = select(passed, walk.extremum, new.extremum), old.candidates[1]
         worst = jnp.argmax(values)
@@ -175,7 +188,7 @@ def lowest_minima(
         low = usable & (result.value < old.minima.value[0] + _RIDGE_HEIGHT)
         return old._replace(
             candidates=_with_row(old.candidates, worst, wanted, candidate),
-            walk=select(ended, begin_walk(old.centre, walk.track + 1), new),
+            walk=select(ended, begin_walk(old.centre, following), new),
             ridge_ends=_with_row(old.ridge_ends, walk.track, low, (point, result.value)),
         )
 
@@ -199,11 +212,14 @@ def lowest_minima(
         tolerance = jnp.where(walking, _ROUGH_TOLERANCE, 0.0)
         result = damped_newton(restricted, jnp.zeros(count), size, tolerance, iterations)
         point = start + product(basis, result.x)
-        new = LocalMinimum(point, basis, *result[1:])
+        new = LocalMinimum(point, basis, *result[1:-1])
+        charge = jnp.where(old.minima.status[0] == Status.SUCCESS, 1.0, _UNSOLVED_CHARGE)
+        old = old._replace(spent=old.spent + (walk.track >= 0) * charge * result.iterations)
         return select(walking, after_step(old, point, result), after_attempt(old, new))
 
     def unfinished(state: _Search) -> Array:
-        more = (state.attempts_left > 0) & (jnp.min(state.candidates[1]) < jnp.inf)
+        worth_trying = jnp.where(state.spent > reach.budget, state.minima.value[0], jnp.inf)
+        more = (state.attempts_left > 0) & (jnp.min(state.candidates[1]) < worth_trying)
         return is_walking(state) | more
 
     spare = np.full(_LATER_ATTEMPTS, np.inf)
@@ -216,11 +232,10 @@ def lowest_minima(
     )
     ridge_ends = jnp.zeros((tracks, count)), jnp.full(tracks, jnp.inf)
     attempts, walk = jnp.int32(_FIRST_ATTEMPTS), begin_walk(blank, jnp.int32(-1))
-    state = _Search(
-        (points, values), attempts, stack([blank] * MINIMA_KEPT), blank, walk, ridge_ends
-    )
+    minima, spent = stack([blank] * MINIMA_KEPT), jnp.float64(0.0)
+    state = _Search((points, values), attempts, minima, blank, walk, ridge_ends, spent)
     last = while_loop(unfinished, iteration, state)
-    return last.minima, last.ridge_ends
+    return last.minima, last.ridge_ends, last.spent > reach.budget
 
 
 def _with_row(

@@ -46,7 +46,10 @@ _DIVERGED_DISTANCE = 10
 
 
 class NewtonResult(NamedTuple):
-    """`direction` is the next full step, and `decrement` twice the decrease that it predicts."""
+    """`direction` is the next full step, and `decrement` twice the decrease that it predicts.
+
+    `iterations` counts the evaluations of the Hessian.
+    """
 
     x: Array
     value: Array
@@ -54,6 +57,7 @@ class NewtonResult(NamedTuple):
     direction: Array
     decrement: Array
     status: Array
+    iterations: Array
 
 
 class _Iterate(NamedTuple):
@@ -151,7 +155,7 @@ def damped_newton(
         radius=jnp.float64(_FIRST_RADIUS),
         status=jnp.int32(_RUNNING),
     )
-    last, _ = while_loop(running, iteration, (first, jnp.int32(0)))
+    last, count = while_loop(running, iteration, (first, jnp.int32(0)))
     solved = last.status == Status.SUCCESS
     diverged = jnp.max(jnp.abs(last.x - start)) > _DIVERGED_DISTANCE
     status = first_status(
@@ -159,4 +163,5 @@ def damped_newton(
         (diverged | (last.status == Status.NO_FINITE_ESTIMATE), Status.NO_FINITE_ESTIMATE),
         (True, Status.NOT_CONVERGED),
     )
-    return NewtonResult(last.x + jnp.where(solved, last.direction, 0.0), *last[1:5], status)
+    x = last.x + jnp.where(solved, last.direction, 0.0)
+    return NewtonResult(x, *last[1:5], status, count)

@@ -11,9 +11,9 @@ from altjax._compile import UserFunction
 from altjax._core.pytree import select
 from altjax._core.sharding import while_loop
 from altjax._core.types import PyTree
+from altjax._numerics.closures import closure_converted
 from altjax._numerics.solvers.bfgs import STEEPEST_SLOPE, Box
 from altjax._numerics.solvers.descent import Objective
-from altjax._numerics.solvers.implicit import closure_converted
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

@@ -10,7 +10,10 @@ The minimiser may miss that level, but it lies exactly on the profile, and the u
 the profile's slope. The penalty is scaled afresh for each target, so the quantity's scale does not
 matter: a probability serves as well as its log odds.
 
-The constants' values are empirical. benchmarks/fit_audit.py counts missing and wrong bounds.
+Any point inside the region proves that the bound is at least as far. A search is conclusive only if
+it also shows that the bound is no further, or that there is none.
+
+The constants' values are empirical. benchmarks/fit_audit.py counts refused and wrong bounds.
 """
 
 from collections.abc import Callable
@@ -23,7 +26,7 @@ from jax import Array
 
 from altjax._core.pytree import select, take
 from altjax._core.sharding import while_loop
-from altjax._numerics.linalg import convex_inverse, product
+from altjax._numerics.linalg import cholesky_inverse, convex_inverse, matrix_product, product
 from altjax._numerics.solvers.newton import damped_newton
 
 Function: TypeAlias = Callable[[Array], Array]
@@ -32,6 +35,8 @@ Function: TypeAlias = Callable[[Array], Array]
 _NEWTON_SIZE, _NEWTON_ITERATIONS = 100.0, 30
 # It has converged below this decrement. An unresolved quantity also needs it near its guess.
 _CONVERGED_DECREMENT, _NEAR_GUESS = 1e-7, 1e-2
+# Newton's method is preconditioned in the directions whose curvature exceeds this.
+_STIFF = 1e4
 # A quantity is resolved if its gradient exceeds this fraction of its value.
 _RESOLVED = 1e-9
 # Levels that differ by this fraction differ only by rounding.
@@ -53,8 +58,6 @@ _TRUST_GROWTH, _TRUST_DIVISOR = 3, 4
 _STUCK_TRUST, _LEAST_TRUST = 1e-3, 1e-7
 # A point beyond the bound is accepted if it cuts the gap to this fraction.
 _GAP_REDUCTION = 0.9
-# The search has converged at the first gap. At the second it is still well inside the region.
-_GAP_TOLERANCE, _WIDE_GAP = 1e-6, 1e-2
 # Newton's step needs a drop above rounding, and a change of steepness needs a move of some length.
 _LEAST_DROP, _MEASURABLE_MOVE = 1e-8, 1e-4
 _MOST_ITERATIONS = 80
@@ -62,15 +65,19 @@ _MOST_ITERATIONS = 80
 # radius.
 _PROBES = 2.0 ** np.arange(6)
 
-# A side is open once the search has gone this many standard errors beyond the estimate.
+# An open side is followed for this many standard errors, unless overflow or rounding comes first.
 _FURTHEST = 500.0
-# Once it has left the estimate, it is also open after so many steps with a flat profile, or if it
-# is stuck while Newton's step is long.
-_LEFT_ESTIMATE, _MOST_FLAT_STEPS, _FLAT_SLOPE, _LONG_STEP = 0.1, 4, 1e-4, 100
-# A quantity shows no sign of a limit if each gain exceeds this fraction of the one before, or if
-# the search is stuck where the gradient exceeds this fraction of the value.
-_SUSTAINED_GAIN, _STEEP = 0.7, 1e-3
-# It has reached a limit if its gradient is unresolved or negligible, and its log is still falling.
+# The profile has levelled off if it is concave, and would stay in the region if the quantity went
+# this many times as far again. Rounding is worst where a search must stop, so a point withdraws
+# that finding only if it has the second multiple of the gain at which it was made.
+_HEADROOM, _FRESH_GAIN = 10.0, 1.1
+# The elasticity is the relative gain in the quantity for a relative gain in distance, and is 1 for
+# linear growth. Above this value the quantity is taken to grow without limit.
+_GROWING = 0.1
+# A stopped search is at the quantity's limit if only this fraction of its gain is left.
+# What is left is extrapolated linearly, and divided by at most the factor if the gradient fades.
+_AT_LIMIT, _MOST_BENDING = 1e-5, 300.0
+# A quantity has saturated if its gradient is unresolved or negligible, and is still falling.
 _NEGLIGIBLE_GRADIENT, _FALLING_TREND = 1e-100, -1e-3
 
 
@@ -84,8 +91,8 @@ class _ProfilePoint(NamedTuple):
             the quantity.
         level: The quantity's value.
         steepness: The length of the quantity's gradient.
-        target: The level that was asked for.
-        drop_at_target: The profile there, by linear extrapolation.
+        drop_at_target: The profile at the level that was asked for, by linear extrapolation.
+        basis: The preconditioner for a nearby point.
     """
 
     z: Array
@@ -95,32 +102,45 @@ class _ProfilePoint(NamedTuple):
     tangent: Array
     level: Array
     steepness: Array
-    target: Array
     drop_at_target: Array
     converged: Array
+    basis: Array
 
 
-def _level_and_gradient(quantity: Function, z: Array) -> tuple[Array, Array, Array]:
-    """Return the quantity, the length of its gradient, however small, and its direction."""
+class _Guess(NamedTuple):
+    """A point, the quantity's level there, and the length and direction of its gradient."""
+
+    z: Array
+    level: Array
+    steepness: Array
+    normal: Array
+
+
+def _examined(quantity: Function, z: Array) -> _Guess:
+    """Return the quantity and its gradient, however small that is."""
     level, gradient = jax.value_and_grad(quantity)(z)
     largest = jnp.max(jnp.abs(gradient))
     length = jnp.linalg.norm(gradient / largest)
-    return level, jnp.where(largest > 0, largest * length, largest), gradient / largest / length
+    steepness = jnp.where(largest > 0, largest * length, largest)
+    return _Guess(z, level, steepness, gradient / largest / length)
 
 
 def _profile_point(
     drop: Function,
     quantity: Function,
-    guess: Array,
+    start: _Guess,
+    basis: Array,
     multiplier: float | Array,
     penalty: float | Array,
     log_scale: bool | Array,
 ) -> _ProfilePoint:
-    """Minimise the augmented Lagrangian whose target is the quantity's level at `guess`.
+    """Minimise the augmented Lagrangian whose target is the level of `start`.
 
     With `log_scale`, the penalty acts on the log of the quantity, which is then more nearly linear.
+    A ridge of the likelihood can narrow by many orders of magnitude on the way to a bound. So
+    Newton's method moves along the columns of `basis`, which each point adapts for the next.
     """
-    target, unit, normal = _level_and_gradient(quantity, guess)
+    guess, target, unit, normal = start
     # A probability of 1 - 1e-20 has a gradient, but no digits left to change.
     resolved = unit > _RESOLVED * jnp.abs(target)
 
@@ -132,38 +152,49 @@ def _profile_point(
     def augmentation(residual: Array) -> Array:
         return residual * (penalty * residual / 2 - multiplier)
 
+    def objective(move: Array) -> Array:
+        z = guess + product(basis, move)
+        return drop(z) + augmentation(residual_at(z, quantity(z)))
+
     result = damped_newton(
-        lambda z: drop(z) + augmentation(residual_at(z, quantity(z))),
-        guess,
-        jnp.float64(_NEWTON_SIZE),
-        max_iterations=_NEWTON_ITERATIONS,
+        objective, jnp.zeros_like(guess), jnp.float64(_NEWTON_SIZE), 0.0, _NEWTON_ITERATIONS
     )
-    level, steepness, across = _level_and_gradient(quantity, result.x)
-    residual = residual_at(result.x, level)
+    z, level, steepness, across = _examined(quantity, guess + product(basis, result.x))
+    residual = residual_at(z, level)
     ratio = jnp.where(resolved, steepness / unit * jnp.where(log_scale, target / level, 1.0), 1.0)
     drop_here, slope = result.value - augmentation(residual), multiplier - penalty * residual
-    response = product(convex_inverse(result.hessian)[0], across)
+    response = product(basis, product(convex_inverse(result.hessian)[0], product(basis.T, across)))
     variance = jnp.sum(across * response)
-    near = jnp.max(jnp.abs(result.x - guess)) < _NEAR_GUESS
+    near = jnp.max(jnp.abs(z - guess)) < _NEAR_GUESS
+    stiffness = result.hessian / _STIFF + matrix_product(basis.T, basis)
+    adapted = matrix_product(basis, cholesky_inverse(stiffness))
     return _ProfilePoint(
-        z=result.x,
+        z=z,
         drop=drop_here,
         slope=slope * ratio,
         curvature=1 / variance - penalty * ratio**2,
         tangent=response / variance,
         level=level,
         steepness=steepness,
-        target=target,
         drop_at_target=jnp.where(unit == 0, 0.0, drop_here - slope * residual),
         converged=(result.decrement < _CONVERGED_DECREMENT) & (resolved | near),
+        basis=jnp.where(jnp.isfinite(jnp.sum(adapted)), adapted, basis),
     )
 
 
 def profile_at(drop: Function, quantity: Function, z: Array) -> Array:
     """Return the profile at the level that the quantity has at z."""
-    return jnp.maximum(
-        _profile_point(drop, quantity, z, 0.0, _FIXED_PENALTY, False).drop_at_target, 0.0
-    )
+    start, basis = _examined(quantity, z), jnp.eye(len(z))
+    point = _profile_point(drop, quantity, start, basis, 0.0, _FIXED_PENALTY, False)
+    return jnp.maximum(point.drop_at_target, 0.0)
+
+
+class Extreme(NamedTuple):
+    """How far a search took the quantity, at which point, and whether that is the bound."""
+
+    level: Array
+    z: Array
+    conclusive: Array
 
 
 class _Search(NamedTuple):
@@ -172,26 +203,27 @@ class _Search(NamedTuple):
     Attributes:
         base: The point from which steps are taken: `best`, or one just outside the region.
         best: The furthest point inside the region.
+        central: The level from which the quantity's gain is counted.
         trust_radius: The longest move that is allowed.
         nonlinearity: How fast the steepness changes, on the scale that `log_scale` chooses.
         trend: The last change in the log of the steepness, on the way out.
         probed: How many points have been tried for want of a gradient.
-        travelled: The distance beyond the estimate, in the quantity's own standard errors.
-        gains: What the last two steps added to the quantity.
-        flat_steps: For how many steps the profile has been flat, or too ill-conditioned to find.
+        elasticity: That of the quantity, at the furthest point known to lie on the profile.
+        flat_gain: The quantity's gain where the profile had last levelled off, or else 0.
+        ceiling: The level of a plateau of the quantity just ahead, which may be inf; or else NaN.
     """
 
     base: _ProfilePoint
     best: _ProfilePoint
+    central: Array
     trust_radius: Array
     nonlinearity: Array
     log_scale: Array
     trend: Array
     probed: Array
-    travelled: Array
-    gains: Array
-    flat_steps: Array
-    met_infinity: Array
+    elasticity: Array
+    flat_gain: Array
+    ceiling: Array
     done: Array
     iterations: Array
 
@@ -203,13 +235,12 @@ class _Search(NamedTuple):
         )
         return vanished & (self.trend < _FALLING_TREND)
 
-    def is_open(self, radius: Array) -> Array:
-        """Return whether the profile has levelled off, or the quantity has become infinite."""
-        out = self.travelled > _LEFT_ESTIMATE
-        stuck = (self.trust_radius < _STUCK_TRUST) & (
-            (out & (_newton_step(self.best, radius) > _LONG_STEP)) | self.met_infinity
-        )
-        return (self.travelled > _FURTHEST) | (out & (self.flat_steps > _MOST_FLAT_STEPS)) | stuck
+    def is_open(self) -> Array:
+        """Return whether the quantity grows without limit while the profile stays low."""
+        stuck = (self.trust_radius < _STUCK_TRUST) | (self.iterations >= _MOST_ITERATIONS)
+        far = self.flat_gain > _FURTHEST * self.best.steepness
+        endless = far | (stuck & ((self.flat_gain > 0) | (self.ceiling == jnp.inf)))
+        return endless & (self.elasticity > _GROWING)
 
 
 def _gap(point: _ProfilePoint, radius: Array) -> Array:
@@ -223,18 +254,14 @@ def _newton_step(point: _ProfilePoint, radius: Array) -> Array:
     return jnp.where(rising, gap * (radius - gap) / point.slope, jnp.inf)
 
 
-def _is_sustained(gains: Array) -> Array:
-    """Return whether the quantity's last two gains show no sign of a limit."""
-    return gains[1] > _SUSTAINED_GAIN * gains[0]
-
-
 def _after_step(
-    old: _Search, new: _ProfilePoint, step: Array, radius: Array, central: Array
+    old: _Search, guess: _Guess, new: _ProfilePoint, step: Array, radius: Array, tolerance: Array
 ) -> _Search:
-    """Return the state after a step to `new`. `central` is the quantity at the estimate."""
+    """Return the state after a step to `guess`, from which Newton's method went to `new`."""
     base, gap, first = old.base, _gap(new, radius), old.iterations == 0
     no_gradient, moved = ~(base.steepness > 0), jnp.abs(step) * jnp.linalg.norm(base.tangent)
-    best = old.best._replace(level=jnp.where(first, new.target, old.best.level))
+    best = old.best._replace(level=jnp.where(first, guess.level, old.best.level))
+    central = jnp.where(first & ~jnp.isfinite(old.central), guess.level, old.central)
     finite = jnp.isfinite(new.level + new.drop + jnp.sum(new.tangent)) & (new.steepness > 0)
     beyond = finite & (first | (new.level >= best.level - _LEVEL_ROUNDING * jnp.abs(new.level)))
     further, on_profile = beyond & (gap >= 0), beyond & new.converged & (new.slope > 0)
@@ -249,48 +276,62 @@ def _after_step(
     plain = jnp.abs(steeper / step)
     of_log = jnp.abs((steeper - jnp.log(new.level / base.level)) / step)
     measured, log_scale = (plain < jnp.inf) & (moved > _MEASURABLE_MOVE), of_log < plain / 2
-    gains = jnp.append(old.gains[1], new.level - old.best.level)
-    # A plateau on the way back to the estimate does not make the side open.
-    outward = advanced & (new.level > central)
-    flat = ((jnp.abs(new.slope) < _FLAT_SLOPE) & _is_sustained(gains)) | ~new.converged
+    gain, distance = new.level - central, jnp.linalg.norm(new.z)
+    outward = further & new.converged & (gain > 0)
+    elasticity = new.steepness * distance / jnp.linalg.norm(new.tangent) / gain
+    length = gain / new.steepness
+    rise = (
+        jnp.abs(new.slope) * length
+        + jnp.maximum(new.curvature, 0.0) * jnp.minimum(length, _HEADROOM) ** 2
+    )
+    flat = rise + _LEAST_DROP < jnp.minimum(abs(new.drop), (radius**2 / 2 - new.drop) / _HEADROOM)
+    fresh = outward & (flat | (gain > _FRESH_GAIN * old.flat_gain))
+    blocked = (guess.steepness == 0) | (guess.level == jnp.inf)
     trust_radius = jnp.where(
         taken, jnp.maximum(old.trust_radius, _TRUST_GROWTH * moved), moved / _TRUST_DIVISOR
     )
     return _Search(
         base=select(taken, new, best),
         best=best,
+        central=central,
         trust_radius=jnp.where(no_gradient, radius, trust_radius),
         nonlinearity=jnp.where(measured, jnp.where(log_scale, of_log, plain), old.nonlinearity),
         log_scale=jnp.where(measured, log_scale, old.log_scale),
         trend=jnp.where(advanced, jnp.log(new.steepness / old.best.steepness), 0.0),
         probed=old.probed + no_gradient,
-        travelled=old.travelled + jnp.where(outward, jnp.abs(step), 0.0),
-        gains=jnp.where(advanced, gains, old.gains),
-        flat_steps=jnp.where(outward, jnp.where(flat, old.flat_steps + 1, 0), old.flat_steps),
-        met_infinity=(new.target == jnp.inf) | (old.met_infinity & further),
-        done=on_profile & taken & (jnp.abs(gap) < _GAP_TOLERANCE),
+        elasticity=jnp.where(fresh, elasticity, old.elasticity),
+        flat_gain=jnp.where(fresh, jnp.where(flat, gain, 0.0), old.flat_gain),
+        ceiling=jnp.where(blocked, guess.level, jnp.where(further, old.ceiling, jnp.nan)),
+        done=on_profile & taken & (jnp.abs(gap) < tolerance),
         iterations=old.iterations + 1,
     )
 
 
-def profile_bound(
-    drop: Function, quantity: Function, start: Array, radius: Array, needed: Array
-) -> tuple[Array, Array]:
-    """Return the greatest quantity near `start` with a drop below radius^2 / 2, and its point.
+class Task(NamedTuple):
+    """One search for the greatest quantity whose drop is below radius^2 / 2.
 
-    The bound has a first derivative in whatever the functions close over. Unless it is `needed`,
-    no search is made.
+    Attributes:
+        start: A point in that region.
+        central: The quantity at the estimate.
+        to_beat: A level that another search has reached. From a lower start, the first step asks
+            for it, which shows at once whether another branch of the profile is lower there.
+        enough: A level at which the search may stop.
+        tolerance: How near the radius it must come otherwise.
+        needed: Whether to search at all.
     """
-    start = jnp.where(needed, start, 0.0)
-    ends = jnp.stack([jnp.zeros_like(start), start])
-    (central, at_start), (_, steepness), _ = jax.lax.stop_gradient(
-        jax.vmap(lambda z: _level_and_gradient(quantity, z))(ends)
-    )
-    # Where the quantity is far steeper than on the way there, a weak penalty would not hold it.
-    steepness_ratio = jnp.where(at_start > central, steepness * radius / (at_start - central), 1.0)
-    start_penalty = (
-        _START_PENALTY * jnp.clip(jnp.nan_to_num(steepness_ratio), 1, _MOST_STEEPNESS_RATIO) ** 2
-    )
+
+    start: Array
+    radius: Array
+    central: Array
+    to_beat: Array
+    enough: Array
+    tolerance: Array
+    needed: Array
+
+
+def profile_bound(drop: Function, quantity: Function, task: Task) -> Extreme:
+    """Return the result of a search. It has a first derivative in what the functions close over."""
+    start, radius = jnp.where(task.needed, task.start, 0.0), task.radius
     axes = np.vstack([np.eye(len(start)), -np.eye(len(start))])
     probes = np.vstack([0 * axes[0], np.kron(_PROBES[:, None], axes)])
 
@@ -300,46 +341,55 @@ def profile_bound(
         longest = old.trust_radius / jnp.linalg.norm(base.tangent)
         step = jnp.where(no_gradient, 0.0, jnp.clip(_newton_step(base, radius), -longest, longest))
         probe = start + radius * take(probes, old.probed)
-        guess = jnp.where(no_gradient, probe, base.z + step * base.tangent)
+        guess = _examined(quantity, jnp.where(no_gradient, probe, base.z + step * base.tangent))
         multiplier = base.slope + step * jnp.maximum(base.curvature, 0)
-        multiplier = jnp.clip(multiplier, 0.0, _MULTIPLIER_GROWTH * jnp.abs(base.slope) + radius)
+        # Off the profile the slope says nothing, and without a multiplier a step would fall back.
+        least = jnp.where(base.converged | no_gradient, 0.0, radius)
+        multiplier = jnp.clip(multiplier, least, _MULTIPLIER_GROWTH * jnp.abs(base.slope) + radius)
         span = jnp.minimum(old.trust_radius, jnp.maximum(jnp.abs(step), _LEAST_SPAN))
         penalty = _PENALTY_FACTOR * jnp.maximum(multiplier, _PENALTY_FLOOR)
         penalty *= old.nonlinearity + 1 / jnp.maximum(span, _PENALTY_FLOOR)
+        # Where the quantity is far steeper than on the way there, a weak penalty would not hold it.
+        target = jnp.where(no_gradient, jnp.maximum(guess.level, task.to_beat), guess.level)
+        gain = target - task.central
+        ratio = jnp.nan_to_num(jnp.where(gain > 0, guess.steepness * radius / gain, 1.0))
+        holding = _START_PENALTY * jnp.clip(ratio, 1, _MOST_STEEPNESS_RATIO) ** 2
         new = _profile_point(
             drop,
             quantity,
-            guess,
+            guess._replace(level=target),
+            base.basis,
             multiplier,
-            jnp.where(no_gradient, start_penalty, penalty),
+            jnp.where(no_gradient, holding, penalty),
             old.log_scale,
         )
-        return _after_step(old, new, step, radius, central)
+        return _after_step(old, guess, new, step, radius, task.tolerance)
+
+    def is_lost(state: _Search) -> Array:
+        tries = jnp.where(state.best.level < task.to_beat, 1, len(probes))
+        return ~(state.base.steepness > 0) & (state.probed >= tries)
 
     def searching(state: _Search) -> Array:
-        lost = ~(state.base.steepness > 0) & (state.probed >= len(probes))
-        over = state.done | state.is_open(radius) | state.is_saturated() | lost
-        return (
-            needed
-            & ~over
-            & (state.trust_radius > _LEAST_TRUST)
-            & (state.iterations < _MOST_ITERATIONS)
-        )
+        over = state.done | state.is_open() | state.is_saturated() | is_lost(state)
+        over |= (state.best.level > task.enough) | jnp.isinf(state.best.level)
+        stopped = (state.trust_radius <= _LEAST_TRUST) | (state.iterations >= _MOST_ITERATIONS)
+        return task.needed & ~over & ~stopped
 
     zero, no, none = jnp.float64(0.0), jnp.array(False), jnp.int32(0)
-    blank = _ProfilePoint(start, zero, zero, zero, jnp.ones_like(start), zero, zero, zero, zero, no)
+    ones, basis = jnp.ones_like(start), jnp.eye(len(start))
+    blank = _ProfilePoint(start, zero, zero, zero, ones, zero, zero, zero, no, basis)
     first = _Search(
         base=blank,
         best=blank,
+        central=task.central,
         trust_radius=radius + zero,
         nonlinearity=zero,
         log_scale=no,
         trend=zero,
         probed=none,
-        travelled=zero,
-        gains=jnp.zeros(2),
-        flat_steps=none,
-        met_infinity=no,
+        elasticity=zero + jnp.nan,
+        flat_gain=zero,
+        ceiling=zero + jnp.nan,
         done=no,
         iterations=none,
     )
@@ -349,14 +399,11 @@ def profile_bound(
     # One more Newton step, which also carries the bound's derivative (the envelope theorem).
     sensitivity = jnp.where(last.done, end.steepness / end.slope, 0.0)
     bound = quantity(end.z) + sensitivity * (radius**2 / 2 - drop(end.z))
-    # A search that runs out of iterations well inside has not closed its side either.
-    unclosed = (
-        (last.iterations >= _MOST_ITERATIONS)
-        & (end.steepness > 0)
-        & (_gap(end, radius) > _WIDE_GAP)
-    )
-    unclosed = last.is_open(radius) | (unclosed & (end.level > central))
-    # A quantity that has itself levelled off is at the end of its range already.
-    steep = (last.trust_radius < _STUCK_TRUST) & (end.steepness > _STEEP * jnp.abs(end.level))
-    growing = (_is_sustained(last.gains) | steep) & ~last.is_saturated()
-    return jnp.where(~last.done & unclosed & growing, jnp.inf, bound), end.z
+    unbounded = ~last.done & last.is_open()
+    # The quantity may have a limit or a maximum within the region, or be the same throughout.
+    distance = jnp.linalg.norm(end.z)
+    left = end.steepness * distance / jnp.clip(last.nonlinearity * distance, 1, _MOST_BENDING)
+    left = jnp.fmin(left, jnp.abs(last.ceiling - end.level))
+    greatest = last.is_saturated() | (left < _AT_LIMIT * (end.level - last.central)) | is_lost(last)
+    conclusive = last.done | unbounded | greatest | (end.level == jnp.inf)
+    return Extreme(jnp.where(unbounded, jnp.inf, bound), end.z, conclusive)

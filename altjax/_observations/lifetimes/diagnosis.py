@@ -10,6 +10,7 @@ from altjax._core.tables import listed
 from altjax._experiment.data.life import LifeData
 from altjax._experiment.profiles.builtin import Ramp
 from altjax._experiment.profiles.duty_cycle import DutyCycle
+from altjax._experiment.profiles.segments import ROUNDING
 from altjax._models.law import AbstractLaw
 from altjax._observations.base import Fault, Solution
 from altjax._observations.lifetimes.causes import apart
@@ -87,8 +88,9 @@ def _late_failures_only(data: LifeData) -> float | None:
     )
     if profile.rates is not None or isinstance(profile, DutyCycle) or not failed.any():
         return None
-    began = profile.starts[profile.starts < np.where(failed, upper, lower).max()].max(initial=0)
-    late = (upper > began) & (lower >= began)
+    passed = (1 + ROUNDING) * profile.starts < np.where(failed, upper, lower).max()
+    began = profile.starts[passed].max(initial=0)
+    late = (upper > (1 + ROUNDING) * began) & (lower >= (1 - ROUNDING) * began)
     return float(began) if began > 0 and late[failed].all() else None
 
 

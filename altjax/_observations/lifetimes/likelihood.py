@@ -9,7 +9,7 @@ from altjax._compile import compiled
 from altjax._core.parameters import Values
 from altjax._core.status import Check
 from altjax._experiment.data.life import LifeData
-from altjax._experiment.profiles.segments import Segments
+from altjax._experiment.profiles.segments import Segments, rounding_margin
 from altjax._models.capabilities import Can
 from altjax._models.law import AbstractLaw
 from altjax._models.law_checks import DENSITY_TOLERANCE, density_error, row_stress_checks
@@ -34,10 +34,14 @@ def interval_log_likelihood(
     at_lower = jnp.where(
         seen, model._log_likelihood(params, profile.at(first), upper == lower), 0.0
     )
-    later = model._log_cumulative(params, profile.at(jnp.where(between, upper, first)))
+    later = model._log_cumulative(params, last := profile.at(jnp.where(between, upper, first)))
     earlier = jnp.where(seen, model._log_cumulative(params, profile.at(first)), -jnp.inf)
     # The log of the hazard gained is accurate in both tails, unlike a difference of probabilities.
     usable = between & (earlier < later)
+    if profile.rates is None and not profile.is_one_piece:
+        # An interval that begins with a rest must not gain from a rounding of that time.
+        ageing = last.segment.start > lower + rounding_margin(lower, last.time - lower)
+        usable &= ageing | jnp.logical_not(model._is_off(last.stress))
     gained = later + log1mexp(jnp.where(usable, earlier - later, -1.0))
     inside = jnp.where(usable, log_failing(jnp.where(usable, gained, 0.0)), -jnp.inf)
     return at_lower + jnp.where(between, jnp.where(jnp.isnan(later), jnp.nan, inside), 0.0)

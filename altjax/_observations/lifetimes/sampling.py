@@ -13,6 +13,7 @@ from altjax._experiment.censoring.windows import HORIZON
 from altjax._experiment.data.life import LifeData
 from altjax._experiment.data.rows import map_rows
 from altjax._experiment.profiles.base import AbstractProfile
+from altjax._experiment.profiles.extent import WHOLE
 from altjax._experiment.profiles.segments import NEVER, Segments, Stress
 from altjax._models.integration.segment_hazards import hazards_at, segment_hazards
 from altjax._models.law import AbstractLaw
@@ -65,7 +66,7 @@ def _within_cells(
     hazards, log_chance = drawn, jnp.float64(0.0)
     for profile, (scheme, member) in zip(units.profiles, units.cuts, strict=True):
         edges = jnp.append(0.0, _cell_ends(model, params, profile, scheme))
-        cell = jnp.sum(edges[None, 1:] < drawn[:, None], axis=1)
+        cell = jax.vmap(WHOLE.locate, (None, 0))(edges, drawn)
         before, failing = edges[cell], jnp.append(-jnp.expm1(-jnp.diff(edges)), 1.0)[cell]
         place = jax.lax.stop_gradient(-jnp.expm1(before - drawn) / failing)
         moving = before - jnp.log1p(-place * failing)

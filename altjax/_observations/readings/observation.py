@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._compile import compiled
 from altjax._core.parameters import Values
 from altjax._core.pytree import replace
-from altjax._core.status import Check, InputError, holds
-from altjax._core.tables import listed
+from altjax._core.status import Check, InputError
 from altjax._experiment.censoring.schemes import AbstractCensoring, Cuts, Measurements
 from altjax._experiment.data.degradation import DegradationData
 from altjax._experiment.plan import Plan
@@ -19,8 +17,8 @@ from altjax._models.degradation import Degradation
 from altjax._models.integration.failure_nodes import Accuracy
 from altjax._numerics.linalg import as_columns, gram
 from altjax._numerics.special.elementary import shifted
-from altjax._observations.base import AbstractObservation, Fault, InformationMethod, Solution
-from altjax._observations.readings import likelihood, sampling
+from altjax._observations.base import AbstractObservation, Information, InformationMethod
+from altjax._observations.readings import diagnosis, likelihood, sampling
 from altjax._observations.readings.start import start
 
 # The least gap between readings, as a share of the test's length. Without it, ever closer readings
@@ -43,6 +41,7 @@ class Readings(AbstractObservation[Degradation, DegradationData]):
     data_checks = staticmethod(likelihood.data_checks)
     start = staticmethod(start)
     sample = staticmethod(sampling.sample)
+    diagnose = staticmethod(diagnosis.diagnose)
 
     def information(
         self,
@@ -52,7 +51,7 @@ class Readings(AbstractObservation[Degradation, DegradationData]):
         scheme: AbstractCensoring,
         accuracy: Accuracy,
         method: InformationMethod,
-    ) -> tuple[Array, Array]:
+    ) -> Information:
         times, process, parameters = jnp.asarray(_times(scheme)), model.process, model._parameters
         profile = replace(profile, rule=accuracy.along_slope)
 
@@ -66,7 +65,7 @@ class Readings(AbstractObservation[Degradation, DegradationData]):
         for weight, a, b in process._scores(jnp.where(idle, 0.0, level), params["sigma"]):
             scores = jnp.where(idle[:, None], 0.0, a * by_level + b * by_sigma)
             matrix += gram(as_columns(scores), weight + jnp.zeros(len(times)))
-        return matrix / (1 if process._repeated else len(times)), jnp.array(True)
+        return Information.of(matrix / (1 if process._repeated else len(times)))
 
     def resample(
         self,
@@ -89,27 +88,3 @@ class Readings(AbstractObservation[Degradation, DegradationData]):
 
     def is_biased(self, model: Degradation, plan: Plan) -> bool:
         return not model.process._pathwise
-
-    def diagnose(
-        self, model: Degradation, data: DegradationData, outcome: Fault | Solution
-    ) -> list[str]:
-        if isinstance(outcome, Solution):
-            reached = not outcome.thorough or _is_reached(model, outcome.params)
-            return [] if reached else ["The fitted path never reaches the threshold."]
-        if outcome.tied:
-            return [
-                f"These readings cannot tell {listed(outcome.tied)} apart. Read at more times and "
-                f"at more stresses, or {outcome.hold(model._shortcuts.stress_parameters)}."
-            ]
-        if not outcome.running:
-            return []
-        return [
-            f"There is no finite estimate: {listed(list(outcome.running))} can run off. Check that "
-            "the readings move the way that the model does, and by more than their noise at two "
-            f"stresses or more; or {outcome.hold()}."
-        ]
-
-
-@compiled
-def _is_reached(model: Degradation, params: Values) -> Array:
-    return holds(model.process._threshold_checks(params, model.threshold))

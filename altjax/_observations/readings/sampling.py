@@ -43,7 +43,7 @@ def sample(
             unit_times = times[places % len(times)][:, None]
         time = jnp.where(member[:, None], unit_times, time)
         count = jnp.where(member[:, None], np.arange(most)[None, :] < len(times), count)
-    rows, first = np.repeat(np.arange(size), most), np.tile(np.arange(most) == 0, size)
+    first = jnp.tile(np.arange(most) == 0, size)
     blank = replace(
         DegradationData([1.0], [1.0]),
         **dict.fromkeys(
@@ -53,7 +53,7 @@ def sample(
         stress=stress,
         group=group,
         _unit=jnp.arange(1.0, size + 1) if repeated else None,
-    )._each_column(lambda column: column[rows])
+    )._each_column(lambda column: jnp.repeat(column, most))
     since = jnp.where(first, 0.0, jnp.roll(time.ravel(), 1))
     data = replace(blank, time=time.ravel(), count=count.ravel(), _first=first, _since=since)
     data, log_chance = redrawn(key, model, params, data)

@@ -59,14 +59,18 @@ def opened(
     An error within the block that a wrong code page may have caused is extended to say so.
     """
     content, report, guessed = _content(path), ParseReport(path.name), False
+    unused: dict[str, object]
     if is_workbook(content):
         grid, sheet = workbook_grid(content, sheet, search)
         report.source += f", sheet {sheet!r}"
+        kind, unused = "a workbook", {"encoding": encoding, "delimiter": delimiter}
     else:
         text, guessed = _decoded(content, encoding)
         del content
         grid = text_grid(text, delimiter, search, report)
         report.source += ", taken as Windows Western text" * (guessed and not encoding)
+        kind, unused = "a text file", {"sheet": sheet}
+    report.warnings += [f"{k}= is not used for {kind}." for k, v in unused.items() if v is not None]
     if not len(grid.lines):
         raise InputError("The file is empty.")
     try:

@@ -21,6 +21,8 @@ class HeaderSearch:
     ) -> None:
         self.names = set(map(folded, names)) or {"time", "lower"}
         self.header = None if header is True else header
+        if isinstance(skip, range):
+            limits.enforce(len(skip), limits.ROWS, "rows to skip", "End it at the file's last row.")
         self.skip = set(skip if isinstance(skip, Iterable) else [] if skip is None else [skip])
         given = self.skip | (set() if header is None or isinstance(header, bool) else {header})
         if not all(isinstance(line, numbers.Integral) and int(line) > 0 for line in given):
