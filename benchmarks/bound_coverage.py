@@ -11,7 +11,7 @@ from altjax._inference.simulation.study import _Replication
 
 MODEL, PARAMS = aj.Model(aj.Weibull(), aj.LogLinear()), {"intercept": 9, "slope": -4, "shape": 1.67}
 TARGET, LEVELS = aj.LogQuantile(0.1, stress=0.5), [aj.Constant(0.6), aj.Constant(1.0)]
-RESAMPLES, TESTS = 99, {("Type II", 20): 10_000}
+RESAMPLES, TESTS = 99, {("Type II", 20): 10_000, ("steps", 20): 6000}
 PLANS = {
     "Type II": aj.Plan(LEVELS, [0.6, 0.4], aj.TypeII(0.5)),
     "Type I": aj.Plan(LEVELS, [0.6, 0.4], [aj.TypeI(590), aj.TypeI(119)]),

@@ -2,17 +2,22 @@
 
 Their likelihoods have no one-dimensional profile, so the peer is SciPy's BFGS from many starts, on
 a likelihood of its own. A peak counts as finite if it lies in a wide box and is curved every way.
+Where only a share can fail, the likelihood bounds on that share and on two quantiles, which are
+often infinite, are held to SciPy's profile too.
 """
 
 import collections
+import functools
 import itertools
 import multiprocessing
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from timing import judged
 
 import altjax as aj
@@ -23,6 +28,9 @@ KINDS = [
     ("varying", "constant"),
 ]
 ROWS, STARTS, LEVELS, CHANGE = 60, 10, np.array([0.0, 0.5, 1.0]), 0.6
+FRACTIONS, DROP, TOLERANCE = np.array([0.4, 0.7]), stats.chi2.ppf(0.95, 1) / 2, 5e-3
+# An end of the range is checked at this logit of the share, or this log of time.
+FAR = 20.0
 
 
 def weibull(z: Any, log_shape: Any) -> tuple[Any, Any]:
@@ -158,22 +166,75 @@ def answers(kind: str, test: dict[str, Any]) -> tuple[Any, ...]:
     model: Any = aj.Model(life, line, varying={"shape": line} if kind == "varying" else None)
     model = aj.Competing({"1": model, "2": model}) if kind == "causes" else model
     fit = aj.fit(model, aj.LifeData(**{"stress": aj.Step([0, 1], [CHANGE])} | test))
-    early = fit.quantile(0.05, 0, method="likelihood")
+    fractions = np.r_[0.05, FRACTIONS] if kind == "limited" else [0.05]
+    found = [fit.quantile(fractions, 0, method="likelihood")]
+    found += [fit.intervals(method="likelihood")["share"]] if kind == "limited" else []
+    figures = [jnp.column_stack([own.lower, own.value, own.upper]) for own in found]
     return (
         fit.status,
         fit.log_likelihood,
-        (early.lower <= early.value) & (early.value <= early.upper),
+        jnp.vstack(figures),
+        fit.model._parameters.to_working(fit.params),
     )
 
 
-def verdict(status: int, value: float, bounded: bool, peak: float, top: float) -> str:
+def are_limited_bounds_right(test: dict[str, Any], value: float, bounds: Any, fitted: Any) -> bool:
+    """Whether the profile is at the cut at each bound, and above it far along each open side."""
+
+    def excess(completed: Callable[[Any], Any], third: float) -> float:
+        def loss(rest: Any) -> float:
+            height = log_likelihood("limited", completed(rest), test)
+            return -height if abs(height) < 1e8 else 1e8
+
+        starts = [
+            [*fitted[1:3], third],
+            [fitted[1], fitted[2] - 0.5, third + 4],
+            [-1, 0, third - 3],
+        ]
+        return DROP - value - min(optimize.minimize(loss, start).fun for start in starts)
+
+    def of_share(logit: float) -> float:
+        return excess(lambda rest: [rest[2], *rest[:2], logit], fitted[0])
+
+    def of_quantile(p: float, log_time: float) -> float:
+        def completed(rest: Any) -> list[float]:
+            share = p + (1 - p) * special.expit(min(rest[2], 30))
+            intercept = log_time - np.log(-np.log1p(-p / share)) / np.exp(rest[1])
+            return [intercept, *rest[:2], special.logit(share)]
+
+        return excess(completed, 0.0)
+
+    def holds(profile: Callable[[float], float], bound: float) -> bool:
+        margin = profile(bound if np.isfinite(bound) else np.sign(bound) * FAR)
+        return margin > -TOLERANCE and (np.isinf(bound) or margin < TOLERANCE)
+
+    least, _, most = bounds[-1]
+    right = all(holds(of_share, special.logit(share)) for share in (least, most))
+    for p, (lower, _, upper) in zip(FRACTIONS, np.log(bounds[1:-1]), strict=True):
+        profile = functools.partial(of_quantile, p)
+        # A quantile is infinite wherever the share is below its fraction.
+        right &= lower == np.inf if most < p else holds(profile, lower)
+        right &= upper == np.inf if least < p else holds(profile, upper)
+    return right
+
+
+def verdict(
+    kind: str, test: dict[str, Any], found: tuple[Any, ...], peak: float, top: float
+) -> str:
+    status, value, bounds, _ = found
     if status == aj.Status.NOT_REGULAR:
         return "not regular"
     if status != aj.Status.SUCCESS:
         return "refused maximum" if peak > top - 1e-4 else "rightly refused"
     if peak > value + 1e-3:
         return "lower peak"
-    return "missing bound" if not bounded else "below a limit" if top > value + 1e-3 else "right"
+    if np.isnan(bounds).any():
+        return "refused bound"
+    with np.errstate(all="ignore"):
+        ordered = (bounds[:, :-1] <= bounds[:, 1:]).all()
+        if not ordered or (kind == "limited" and not are_limited_bounds_right(test, *found[1:])):
+            return "wrong bound"
+    return "below a limit" if top > value + 1e-3 else "right"
 
 
 def audit(kind: tuple[str, str], count: int, seed: int) -> collections.Counter[str]:
@@ -190,8 +251,8 @@ def audit(kind: tuple[str, str], count: int, seed: int) -> collections.Counter[s
     batch = jax.tree.map(lambda *rows: np.stack(rows), *padded)
     found = aj.sweep(lambda test: answers(kind[0], test), batch, chunk_size=1, progress=False)
     jax.clear_caches()
-    rows = zip(*jax.device_get(found), *np.transpose(right), strict=True)
-    return collections.Counter(itertools.starmap(verdict, rows))
+    rows = zip(tests, zip(*jax.device_get(found), strict=True), right, strict=True)
+    return collections.Counter(verdict(kind[0], test, own, *best) for (_, test), own, best in rows)
 
 
 def main(count: int = 60, seed: int = 1) -> None:
@@ -201,5 +262,5 @@ def main(count: int = 60, seed: int = 1) -> None:
         for kind, counts in zip(KINDS, found, strict=True):
             print(*kind, dict(counts), flush=True)
             total += counts
-    faults = total["lower peak"] + total["refused maximum"] + total["missing bound"]
+    faults = total["lower peak"] + total["refused maximum"] + total["wrong bound"]
     print(f"{total.total():,} fits: {dict(total)}: {judged('event audit', not faults)}")

@@ -1,9 +1,10 @@
 """Small random fits against scipy_peaks.py: python benchmarks/run.py fit_audit
 
-It counts lower peaks reported as success, refusals of a finite maximum, and missing likelihood
+It counts lower peaks reported as success, refusals of a finite maximum, and refused likelihood
 bounds on B10 life. A fit is below a limit if it is the highest peak, but the likelihood rises
-higher towards an infinite exponent. For two kinds of test it also counts wrong bounds: those on the
-exponent do not fall where the scan puts them, or those on B10 life and on the reliability disagree.
+higher towards an infinite exponent. For two kinds of test it also counts wrong bounds: SciPy's
+profile does not cross the cut at one on the exponent or on B10 life, or those on B10 life and on
+the reliability disagree.
 """
 
 import collections
@@ -37,7 +38,13 @@ KINDS = [
 ]
 CROSS_CHECKED = [("Lognormal", "constant"), ("Weibull", "steps")]
 ROWS, STEPS = 40, 6
-FAULTS = ("lower peak", "refused maximum", "missing bound")
+FAULTS = ("lower peak", "refused maximum", "wrong bound")
+USE, DROP = 0.3, stats.chi2.ppf(0.95, 1) / 2
+STANDARD = {"Lognormal": stats.norm, "Weibull": stats.gumbel_l}
+# A bound may be off by this much in the log-likelihood, or in the log of time.
+TOLERANCE = 2e-3
+# An open side of a life is checked this far from the estimate, in the log of time.
+FAR = 60.0
 
 
 def random_test(random: np.random.Generator, family: str, profile: str) -> dict[str, Any]:
@@ -108,24 +115,27 @@ def answers(family: str, profile: str, test: dict[str, Any]) -> dict[str, Any]:
     )
     fit = aj.fit(model, data)
 
-    life, side = fit.quantile(0.1, 0.3, method="likelihood"), test["count"].sum() % 2 == 0
+    life, side = fit.quantile(0.1, USE, method="likelihood"), test["count"].sum() % 2 == 0
     found = {"status": fit.status, "value": fit.log_likelihood}
     if (family, profile) not in CROSS_CHECKED:
         return found | {"bounds": jnp.array([[life.lower, life.value, life.upper]])}
     time = jnp.where(side, life.lower, life.upper)
     closed = (time > 1e-100) & (time < 1e100)
 
-    time = jnp.where(closed, time, 1.0)
-    if profile == "constant":
-        plain = fit.estimate(
-            lambda m, p: jnp.exp(m.log_survival(p, time, 0.3)), method="likelihood"
-        )
-    else:
-        plain = fit.reliability(time, 0.3, method="likelihood")
-    bounds = [fit.intervals(method="likelihood")["exponent"], life, plain]
+    # Just before and after a bound on B10 life, the same bound on the reliability straddles 0.9.
+    def reliability(time: jax.Array) -> jax.Array:
+        if profile == "constant":
+            bound = fit.estimate(
+                lambda m, p: jnp.exp(m.log_survival(p, time, USE)), method="likelihood"
+            )
+        else:
+            bound = fit.reliability(time, USE, method="likelihood")
+        return jnp.where(side, bound.lower, bound.upper)
+
+    times = jnp.where(closed, time, 1.0) * np.exp([-TOLERANCE, TOLERANCE])
+    dual = jnp.where(closed, jax.lax.map(reliability, times), 0.9)
+    bounds = [fit.intervals(method="likelihood")["exponent"], life]
     figures = jnp.array([[bound.lower, bound.value, bound.upper] for bound in bounds])
-    # At a bound on B10, the same bound on the reliability is 0.9.
-    dual = jnp.where(closed, jnp.where(side, plain.lower, plain.upper), 0.9)
     return found | {"bounds": figures, "dual": dual}
 
 
@@ -149,19 +159,61 @@ def verdict(
         return "refused maximum" if finite else "rightly refused"
     if right.value > found["value"] + 1e-4:
         return "lower peak" if right.finite else "below a limit"
-    if not (found["bounds"][:, :-1] <= found["bounds"][:, 1:] + 1e-12).all():
-        return "missing bound"
-    if "dual" not in found:
-        return "right"
-    if abs(found["dual"] - 0.9) > 1e-4:
-        return "wrong bound"
-    exponents, scan = (column[right.scan > -np.inf] for column in (right.exponents, right.scan))
-    lower, estimate, upper = found["bounds"][0]
-    admitted = np.r_[exponents[scan > found["value"] - stats.chi2.ppf(0.95, 1) / 2], estimate]
-    below, above = exponents[exponents < admitted.min()], exponents[exponents > admitted.max()]
-    within = below.max(initial=-np.inf) <= lower <= admitted.min() + 1e-3
-    within &= above.min(initial=np.inf) >= upper >= admitted.max() - 1e-3
-    return "right" if within else "wrong bound"
+    bounds, cut = found["bounds"], found["value"] - DROP
+    wrong = (bounds[:, :-1] > bounds[:, 1:] + 1e-12).any()
+    early, late = found.get("dual", (0.9, 0.9))
+    if "dual" in found:
+        wrong |= early < 0.9 or late > 0.9
+        wrong |= not is_exponent_right(family, test, right, cut, bounds[0])
+        wrong |= not is_life_right(family, test, right, cut, bounds[1])
+    refused = np.isnan([*bounds.flat, early, late]).any()
+    return "wrong bound" if wrong else "refused bound" if refused else "right"
+
+
+def is_exponent_right(
+    family: str, test: dict[str, Any], right: scipy_peaks.Highest, cut: float, bounds: Any
+) -> bool:
+    """Whether the bounds hold all that the scan admits, and lie on the cut or beyond the scan."""
+    if np.isnan(bounds).any():
+        return True
+    with np.errstate(all="ignore"):
+        scan, _, shapes = scipy_peaks.profile(family, test, right.exponents)
+        at_bounds = scipy_peaks.profile(family, test, bounds[::2].clip(-1e9, 1e9))[0]
+    resolved = (scan > -1e300) & (shapes < scipy_peaks.RESOLVED / 100)
+    exponents, scan = right.exponents[resolved], scan[resolved]
+    admitted = exponents[scan > cut + TOLERANCE]
+    beyond = (bounds[::2] * [-1, 1] > exponents[[0, -1]] * [-1, 1]) & (scan[[0, -1]] > cut)
+    held = (bounds[0] <= admitted) & (admitted <= bounds[2])
+    return held.all() and (beyond | (np.abs(at_bounds - cut) < TOLERANCE)).all()
+
+
+def is_life_right(
+    family: str, test: dict[str, Any], right: scipy_peaks.Highest, cut: float, bounds: Any
+) -> bool:
+    """Whether the profile crosses the cut at each bound on B10 life, or is above it far out."""
+    if np.isnan(bounds).any():
+        return True
+    sound = right.scan > -1e300
+
+    def excess(log_time: float) -> float:
+        through = log_time, USE, STANDARD[family].ppf(0.1)
+        return scipy_peaks.greatest(family, test, right.exponents[sound], through) - cut
+
+    with np.errstate(divide="ignore"):
+        lower, estimate, upper = np.log(bounds)
+    for side, bound, end in (-1, lower, 0), (1, upper, -1):
+        # Life at use runs off with the exponent. If that leaves the scan, a bound is only refuted.
+        if right.scan[sound][end] > cut:
+            agrees = np.isinf(bound) or excess(bound) < TOLERANCE
+        elif np.isinf(bound):
+            agrees = excess(estimate + side * FAR) > 0
+        else:
+            agrees = abs(excess(bound)) < TOLERANCE or (
+                excess(bound - side * TOLERANCE) > 0 > excess(bound + side * TOLERANCE)
+            )
+        if not agrees:
+            return False
+    return True
 
 
 def audit(kind: tuple[str, str], count: int, seed: int) -> collections.Counter[str]:

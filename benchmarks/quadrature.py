@@ -20,6 +20,7 @@ from altjax._design.criteria.information import plan_information
 from altjax._experiment.profiles.segments import NEVER
 from altjax._models.capabilities import Can
 from altjax._models.integration import failure_nodes
+from altjax._observations.base import Information
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import oracle
@@ -53,6 +54,11 @@ def problem(random: np.random.Generator, family: str, kind: str) -> dict[str, An
     return {"theta": theta, "segments": np.array(segments)}
 
 
+def unless_refused(information: Information) -> jax.Array:
+    refused = information.is_inaccurate
+    return jax.numpy.where(refused, np.nan, information.matrix)
+
+
 def errors(family: str, kind: str, cumulative: bool, count: int) -> dict[str, np.ndarray]:
     rule = aj.CumulativeExposure() if cumulative else aj.KhamisHiggins()
     model = aj.Model(without_inverse(family), aj.LogLinear(lambda s: -jax.numpy.log(s)), rule)
@@ -68,7 +74,8 @@ def errors(family: str, kind: str, cumulative: bool, count: int) -> dict[str, np
         profile = aj.Step(levels, ends[:-1]) if kind == "steps" else aj.Ramp(rates[0], levels[0], 1)
         plan = aj.Plan(profile, censoring=aj.TypeI(ends[-1]))
         params = dict(zip(model.parameter_names, case["theta"], strict=True))
-        return {k: plan_information(model, params, plan, rule)[0] for k, rule in RULES.items()}
+        each = {k: plan_information(model, params, plan, rule) for k, rule in RULES.items()}
+        return {k: unless_refused(information) for k, information in each.items()}
 
     found = aj.sweep(informations, jax.tree.map(lambda *rows: np.stack(rows), *cases))
     right = np.array(
@@ -77,16 +84,8 @@ def errors(family: str, kind: str, cumulative: bool, count: int) -> dict[str, np
             for c in cases
         ]
     )
-    # Where the information is all but singular, rounding alone exceeds the errors sought.
-    sizes = np.sqrt(np.diagonal(right, axis1=1, axis2=2))
-    with np.errstate(all="ignore"):
-        scaled = np.nan_to_num(right / sizes[:, :, None] / sizes[:, None, :])
-    usable = (np.linalg.eigvalsh(scaled)[:, 0] > 1e-7) & (sizes.min(axis=1) > 1e-4)
-    whiten = np.linalg.inv(np.linalg.cholesky(right[usable]))
-    return {
-        name: np.abs(whiten @ (np.asarray(own) - right)[usable] @ whiten.mT).max(axis=(1, 2))
-        for name, own in found.items()
-    }
+    errors = {name: oracle.relative_errors(matrices, right) for name, matrices in found.items()}
+    return {name: each[~np.isnan(each)] for name, each in errors.items()}
 
 
 def main(count: int = 100) -> None:

@@ -1,8 +1,9 @@
 """Run the benchmarks on JAX's default device: python benchmarks/run.py [NAME ...]
 
 The names are first_calls, plans, first_release, fits, events, degradation, many_parameters,
-lane_iterations, reading and scaling, which run by default, and quadrature, gamma_accuracy, widths,
-floors, fit_audit, event_audit, search_audit and bound_coverage.
+lane_iterations, reading and scaling, which run by default, and quadrature, rough_information,
+gamma_accuracy, widths, floors, fit_audit, event_audit, search_audit, stress_audit,
+criteria_audit, degradation_audit, own_fits and bound_coverage.
 Each ratio is to a peer in the same run. The exit code is 1 if a goal is not met.
 """
 

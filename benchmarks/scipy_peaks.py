@@ -48,9 +48,16 @@ def log_exposure(test: dict[str, Any], exponents: np.ndarray, time: np.ndarray) 
 
 
 def profile(
-    family: str, test: dict[str, Any], exponents: np.ndarray, held: float | None = None
+    family: str,
+    test: dict[str, Any],
+    exponents: np.ndarray,
+    held: float | None = None,
+    through: tuple[float, float, float] | None = None,
 ) -> tuple[Any, Any, Any]:
-    """The greatest log-likelihood at each exponent, whether it is reached, and the shape there."""
+    """The greatest log-likelihood at each exponent, whether it is reached, and the shape there.
+
+    The shape may be `held`. Or a log time at a stress may be set `through` a standardised value.
+    """
     lower, upper = test["lower"], test["upper"]
     exact, early, late = lower == upper, lower == 0, upper == np.inf
     low, jacobian = log_exposure(test, exponents, np.where(early, upper, lower))
@@ -59,7 +66,8 @@ def profile(
     width = (
         1.0 + 0 * top if family in FIXED_SHAPES else top - low.min(axis=1, keepdims=True) + 1e-13
     )
-    low, high = (low - top) / width, (high - top) / width
+    origin = top if through is None else through[0] + exponents[:, None] * np.log(through[1])
+    low, high = (low - origin) / width, (high - origin) / width
 
     def at(shift: Any, shape: Any) -> tuple[Any, ...]:
         a, b = (standard(family, shape[:, None] * y - shift[:, None]) for y in (low, high))
@@ -90,11 +98,15 @@ def profile(
         point[0] = special.logsumexp(point[1, 0] * high, axis=1) - np.log((~late).sum())
     if held is not None:
         point[1] = held * width[:, 0]
+    if through is not None:
+        point[0], point[1] = -through[2], 2 / np.maximum(1, np.abs(high).max(axis=1))
     state, length = np.array(at(*point)), np.ones(len(exponents))
     for _ in range(120):
         _, g0, g1, h00, h01, h11 = state
         if family in FIXED_SHAPES or held is not None:
             g1, h01, h11 = 0 * g1, 0 * h01, 1 + 0 * h11
+        if through is not None:
+            g0, h01, h00 = 0 * g0, 0 * h01, 1 + 0 * h00
         determinant = h00 * h11 - h01**2
         step = np.nan_to_num(np.array([h11 * g0 - h01 * g1, h00 * g1 - h01 * g0]) / determinant)
         gain = step[0] * g0 + step[1] * g1
@@ -182,3 +194,36 @@ def is_isolated(family: str, test: dict[str, Any], found: Highest) -> bool:
     with np.errstate(all="ignore"):
         shapes = [] if family in FIXED_SHAPES else found.peak[1] * np.array([0.8, 1.05, 1.3])
         return all(best_at(shape) < found.value - 1e-7 for shape in shapes)
+
+
+def greatest(
+    family: str, test: dict[str, Any], exponents: np.ndarray, through: tuple[float, float, float]
+) -> float:
+    """The profile likelihood of a quantile: each peak of a scan is refined by finer scans."""
+    times = np.r_[test["lower"], test["upper"]]
+    first, last = (
+        np.full(len(test["lower"]), end(times[(times > 0) & (times < np.inf)]))
+        for end in (min, max)
+    )
+
+    def offset(exponent: Any, time: np.ndarray) -> np.ndarray:
+        exposure = log_exposure(test, np.atleast_1d(exponent), time)[0][:, 0]
+        return through[0] + exponent * np.log(through[1]) - exposure
+
+    with np.errstate(all="ignore"):
+        # Where exposures are squeezed together, a narrow peak has the quantile among them.
+        for row in np.flatnonzero(np.abs(np.diff(np.sign(offset(exponents, last)))) == 2)[::-1]:
+            root = optimize.brentq(lambda b: offset(b, last)[0], *exponents[row : row + 2])
+            width = min(offset(root, first)[0], 1.0)
+            exponents = np.union1d(exponents, root + width * np.sinh(np.linspace(-4, 4, 17)))
+        scan = profile(family, test, exponents, through=through)[0]
+        edged = np.r_[-np.inf, scan, -np.inf]
+        tops = np.flatnonzero((scan > edged[:-2]) & (scan >= edged[2:]))
+        best = scan.max()
+        for top in tops[scan[tops] > best - 2][:3]:
+            grid = exponents
+            for _ in range(3):
+                grid = np.linspace(grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)], 15)
+                finer = profile(family, test, grid, through=through)[0]
+                top, best = np.argmax(finer), max(best, finer.max())
+    return float(best)
