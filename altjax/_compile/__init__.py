@@ -8,6 +8,7 @@ and does without it when it is switched off or fails.
 
 from altjax._compile.backends import Backend, Executable, RowMap, with_backend
 from altjax._compile.compiling import cached, compiled, is_transformed
+from altjax._compile.tracing.authorship import searching
 from altjax._compile.tracing.jaxprs import constants_of, equations_of, on_host, raw, typed
 from altjax._compile.tracing.programs import Program, trace
 from altjax._compile.tracing.user_functions import (
@@ -38,6 +39,7 @@ __all__ = [
     "on_host",
     "raw",
     "running",
+    "searching",
     "trace",
     "typed",
     "with_backend",

@@ -23,7 +23,8 @@ _LARGEST_STACK = 8
 
 def once(tree: T) -> T:
     """Return the same values, computed in one place and not again within each of their uses."""
-    return jax.lax.optimization_barrier(tree)
+    # One barrier for all would give every array a tangent, if any had one.
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
 @jax.jit
@@ -49,14 +50,14 @@ def packed_loop(running: Callable[[T], ArrayLike], body: Callable[[T], T], first
     ]
 
     def packed(state: T) -> list[Array]:
-        arrays = jax.tree.leaves(state)
-        return [jnp.stack([arrays[at] for at in group], dtype=float) for group in groups]
+        arrays = [leaf.astype(float) for leaf in jax.tree.leaves(state)]
+        return [jax.lax.stack([arrays[at] for at in group]) for group in groups]
 
     def unpacked(stacks: list[Array]) -> T:
         arrays = {
-            at: jax.lax.index_in_dim(stack, row, keepdims=False).astype(leaves[at].dtype)
+            at: row.astype(leaves[at].dtype)
             for group, stack in zip(groups, stacks, strict=True)
-            for row, at in enumerate(group)
+            for at, row in zip(group, jax.lax.unstack(stack), strict=True)
         }
         return jax.tree.unflatten(structure, [arrays[at] for at in range(len(leaves))])
 

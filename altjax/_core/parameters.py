@@ -147,8 +147,10 @@ class Parameters(dict[str, Parameter]):
         """Return the derivative of each entry with respect to its working value."""
         return self.flatten({k: entry.constraint.slope(params[k]) for k, entry in self.items()})
 
-    def jacobian(self, function: Callable[[Values], T], params: Values) -> tuple[T, T]:
-        """Return a function's value, and its derivatives along a last axis, by forward mode."""
+    def jacobian(
+        self, function: Callable[[Values], T], params: Values, axis: int = -1
+    ) -> tuple[T, T]:
+        """Return a function's value, and its derivatives along a new axis, by forward mode."""
         point = {name: params[name] for name in self}
 
         def along(direction: Array | np.ndarray) -> tuple[T, T]:
@@ -159,7 +161,7 @@ class Parameters(dict[str, Parameter]):
             }
             return jax.jvp(function, (point,), (tangents,))
 
-        return jax.vmap(along, out_axes=(None, -1))(np.eye(self.size))
+        return jax.vmap(along, out_axes=(None, axis))(np.eye(self.size))
 
     def neutral(self) -> dict[str, Any]:
         """Return the user's starting values, and otherwise those whose working values are zero."""

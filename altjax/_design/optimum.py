@@ -205,9 +205,9 @@ def _solve(problem: Problem, shortest: Shortest | None) -> dict[str, Any]:
     runner_up = jnp.exp(loss) if shortest else objective.value(loss)
     return nan_unless(solution.status == 0, {"value": value, "runner_up": runner_up}) | {
         "_plan": solution.plan,
-        "starts": starts.astype(int),
-        "reached": reached.astype(int),
+        "starts": starts,
+        "reached": reached,
         "_status": solution.status,
         "_unmet": solution.unmet,
-        "_singular": singular > 0,
+        "_singular": singular,
     }

@@ -9,7 +9,6 @@ from jax import Array
 
 from altjax._core.kernels import once
 from altjax._core.parameters import Values
-from altjax._experiment.censoring.windows import failing_between
 from altjax._experiment.data.life import LifeData
 from altjax._experiment.profiles.duty_cycle import DutyCycle
 from altjax._experiment.profiles.segments import NEVER, Moment, Segments, Stress
@@ -23,7 +22,7 @@ from altjax._models.regression_start import regression_start
 from altjax._models.relations.base import AbstractRelation
 from altjax._models.relations.one_stress import InversePower
 from altjax._numerics.quadrature import Rule, beyond_first_node
-from altjax._numerics.special.elementary import running_sum, shifted, value_and_slope
+from altjax._numerics.special.elementary import shifted, value_and_slope
 
 # Caps 1 / exposure at a node, so that its product with a zero stays zero.
 _MAX_LOG_INVERSE_EXPOSURE = 200.0
@@ -140,34 +139,33 @@ def _step_scores(
     The log hazard is `life._log_hazard(z) + log_speed`, with z the log of the exposure so far.
     benchmarks/plans.py shows the time that this saves.
     """
-
     parameters = relation._parameters + life._parameters
     log_speed, speed_scores = parameters.jacobian(
-        lambda params: -jax.vmap(relation._log_scale, (None, 0))(params, profile.levels), params
+        lambda p: -jax.vmap(relation._log_scale, (None, 0))(p, profile.levels), params, 0
     )
-    ends = profile.ends(jnp.asarray(stop[0]))
-    gained = jnp.exp(log_speed) * (ends - shifted(ends)) + SLIVER * (np.arange(len(ends)) == 0)
-    after = running_sum(gained)
-    z_end = jnp.log(after)
-    running = -life._log_survival(params, z_end) < stop[1]
-    hazards = jnp.where(
-        running, -life._log_survival(params, jnp.where(running, z_end, -1.0)), stop[1]
-    )
-    hazards = once(jnp.where(jnp.isnan(z_end), jnp.nan, hazards))
+    count = len(profile)
+    gained = jnp.exp(log_speed) * profile.durations(stop[0]) + SLIVER * (np.arange(count) == 0)
+    earlier = jnp.where(np.tri(count, k=-1, dtype=bool), gained[None, :], 0.0)
+    z_end = jnp.log(jnp.sum(jnp.where(np.tri(count, dtype=bool), gained[None, :], 0.0), axis=1))
+    running = -life._log_survival(*jax.lax.stop_gradient((params, z_end))) < stop[1]
+    hazards = -life._log_survival(params, jnp.where(running, z_end, -1.0))
+    hazards = once(jnp.where(running, hazards, jnp.where(jnp.isnan(z_end), jnp.nan, stop[1])))
 
-    before = shifted(hazards)[:, None]
-    weights = failing_between(hazards)[:, None] * rule.weights[None, :]
-    node_hazards = before - jnp.log1p(jnp.expm1(before - hazards[:, None]) * rule.nodes[None, :])
+    before = shifted(hazards)
+    fall = jnp.expm1(before - hazards)
+    weights = (-jnp.exp(-before) * fall)[:, None] * rule.weights[None, :]
+    node_hazards = before[:, None] - jnp.log1p(fall[:, None] * rule.nodes[None, :])
     z = once(life._log_exposure(params, node_hazards + NO_HAZARD))
     by_z = value_and_slope(lambda z: life._log_hazard(params, z), z)[1]
-    direct = parameters.jacobian(lambda params: life._log_hazard(params, z), params)[1]
-    z_scores = speed_scores[:, None, :]
-    if len(profile) > 1:
-        earlier = jnp.where(np.tri(len(ends), k=-1, dtype=bool), gained[None, :], 0.0)
-        lag = jnp.sum(earlier[:, :, None] * (speed_scores[None] - z_scores), axis=1)
-        inverse_exposure = jnp.exp(jnp.minimum(-z, _MAX_LOG_INVERSE_EXPOSURE))
-        z_scores += lag[:, None, :] * inverse_exposure[:, :, None]
-    gradients = direct + speed_scores[:, None, :] + by_z[:, :, None] * z_scores
+    gradients = parameters.jacobian(lambda params: life._log_hazard(params, z), params, 0)[1]
+    gradients += speed_scores[:, :, None] * (1 + by_z)[None]
+    if count > 1:
+        # The gradient of z is that of the log speed now, plus this divided by the exposure.
+        lag = jnp.sum(earlier[None] * (speed_scores[:, None, :] - speed_scores[:, :, None]), axis=2)
+        inverse_exposure = jnp.exp(
+            -jnp.where(z > -_MAX_LOG_INVERSE_EXPOSURE, z, -_MAX_LOG_INVERSE_EXPOSURE)
+        )
+        gradients += lag[:, :, None] * (by_z * inverse_exposure)[None]
     if Can.DELAYED in life._can:
         weights = weights.at[:, 0].multiply(_singular_tail(gradients, rule))
     return Scores(weights, gradients, node_hazards)
@@ -179,7 +177,7 @@ def _singular_tail(gradients: Array, rule: Rule) -> Array:
     Just past a threshold the squared score is a power of the fraction failed. Under a shape near 2
     much of the information lies so close to it that no float could mark a node there.
     """
-    squares = jnp.log(jnp.sum(gradients[:, :2] ** 2, axis=2) + NO_HAZARD)
+    squares = jnp.log(jnp.sum(gradients[:, :, :2] ** 2, axis=0) + NO_HAZARD)
     power = (squares[:, 0] - squares[:, 1]) / np.log(rule.nodes[1] / rule.nodes[0])
     nodes, weights = beyond_first_node(rule)
     return jnp.sum(

@@ -30,7 +30,7 @@ class Scores(NamedTuple):
 
     Attributes:
         weights: The share of all units that each node stands for.
-        gradients: The gradient of the log hazard there, with the parameters along a last axis.
+        gradients: The gradient of the log hazard there, with the parameters along a first axis.
         hazards: The cumulative hazards there.
     """
 

@@ -20,10 +20,10 @@ T = TypeVar("T")
 def apart_from_constants(values: Sequence[T]) -> tuple[list[T], Callable[..., list[PyTree]]]:
     """Return the traced values, and a function that puts others in their places in the list."""
     places = [i for i, value in enumerate(values) if is_traced(value)]
-    constants = {i: None if i in places else value for i, value in enumerate(values)}
+    constants = [None if is_traced(value) else value for value in values]
 
     def refilled(inputs: Sequence[PyTree]) -> list[PyTree]:
-        return [*(constants | dict(zip(places, inputs, strict=True))).values()]
+        return with_entries(constants, dict(zip(places, inputs, strict=True)))
 
     return [values[i] for i in places], refilled
 
@@ -44,6 +44,38 @@ def closure_converted(function: Callable[[PyTree], T], x: PyTree) -> tuple[Trace
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(x)
     traced, refilled = apart_from_constants(closed.consts)
     return Traced(closed.jaxpr, outputs, refilled), traced
+
+
+def without_derivatives(function: Callable[[], T]) -> T:
+    """Return a closure's result, with a `stop_gradient` on all that it captures.
+
+    One on its result would come too late: JAX would first trace the derivative, and then drop it.
+    """
+    evaluate, captured = closure_converted(lambda _: function(), ())
+    return evaluate((), jax.lax.stop_gradient(captured))
+
+
+def nonzero_tangents(tangents: Sequence[PyTree]) -> dict[int, Array]:
+    """Return, by position, those tangents of a rule with `symbolic_zeros` that may not be zero."""
+    return {
+        at: tangent
+        for at, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+
+def with_entries(inputs: Sequence[T], entries: dict[int, T]) -> list[T]:
+    """Return a list with some positions replaced."""
+    return [entries.get(at, value) for at, value in enumerate(inputs)]
+
+
+def jacobian_rows(function: Callable[[Array], T], vector: Array) -> tuple[T, T]:
+    """Return a function's value, and its derivatives along a new first axis, by forward mode."""
+
+    def along(direction: AnyArray) -> tuple[T, T]:
+        return jax.jvp(function, (vector,), (varying(direction, varying_axes(vector)),))
+
+    return jax.vmap(along, out_axes=(None, 0))(np.eye(len(vector)))
 
 
 def as_floats(result: T) -> T:
@@ -76,26 +108,15 @@ def by_forward_mode(function: Callable[[list[Array]], T]) -> Callable[[list[Arra
     run = jax.custom_jvp(function)
 
     def rule(primals: PyTree, tangents: PyTree) -> tuple[T, T]:
-        moving = {
-            at: tangent
-            for at, tangent in enumerate(tangents[0])
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-        }
+        moving = nonzero_tangents(tangents[0])
 
         def with_jacobian(inputs: list[Array]) -> tuple[T, T]:
             vector, unravel = ravel_pytree({at: inputs[at] for at in moving})
-
-            def at_vector(vector: Array) -> T:
-                return function([*(dict(enumerate(inputs)) | unravel(vector)).values()])
-
-            def along(direction: AnyArray) -> tuple[T, T]:
-                return jax.jvp(at_vector, (vector,), (varying(direction, varying_axes(vector)),))
-
-            return jax.vmap(along, out_axes=(None, -1))(np.eye(len(vector)))
+            return jacobian_rows(lambda v: function(with_entries(inputs, unravel(v))), vector)
 
         value, jacobian = by_forward_mode(with_jacobian)(primals[0])
         direction = ravel_pytree(moving)[0]
-        return value, jax.tree.map(lambda slopes: slopes @ direction, jacobian)
+        return value, jax.tree.map(lambda rows: jnp.tensordot(direction, rows, 1), jacobian)
 
     run.defjvp(rule, symbolic_zeros=True)
     return run

@@ -21,6 +21,7 @@ from altjax._experiment.profiles.segments import Segments, Stress
 from altjax._models.integration.failure_nodes import Accuracy
 from altjax._models.law import AbstractLaw
 from altjax._numerics.adaptive import ACCEPTED_ERROR
+from altjax._numerics.linalg.semidefinite import diagonal
 from altjax._numerics.solvers.local_minima import WalkLimits
 from altjax._numerics.solvers.reparametrisation import Reparametrisation
 
@@ -125,7 +126,7 @@ class Information(NamedTuple):
     ) -> "Information":
         """Return it from a flag and from relative errors."""
         if not isinstance(error, float):
-            sizes = abs(jnp.diagonal(jax.lax.stop_gradient(matrix)))
+            sizes = abs(diagonal(jax.lax.stop_gradient(matrix)))
             error, unrefined_error = error * sizes, unrefined_error * sizes
         return cls(matrix, irregular * 1.0, error, unrefined_error)
 
@@ -149,7 +150,7 @@ class Information(NamedTuple):
         """Return whether one of its errors is above a relative tolerance, for any parameter."""
         if not np.ndim(error):
             return np.False_
-        return jnp.any(error > tolerance * abs(jnp.diagonal(self.matrix)))
+        return jnp.any(error > tolerance * abs(diagonal(self.matrix)))
 
 
 InformationMethod: TypeAlias = Literal["hessian", "hazard"]

@@ -37,27 +37,26 @@ class _Unknown(Exception):
 
 def fingerprint(*parts: object) -> str | None:
     try:
-        return _digest(parts, {})
+        return _digest(parts)
     except _Unknown:
         return None
 
 
-def _digest(value: object, memo: dict[int, str]) -> str:
-    return hashlib.sha256(repr(_described(value, memo)).encode()).hexdigest()
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(_described(value)).encode()).hexdigest()
 
 
-def _described(value: Any, memo: dict[int, str]) -> Any:
+def _described(value: Any) -> Any:
     """Return the value as nested tuples of plain values."""
     kind = type(value)
     if kind in _PLAIN:
         return value
     if kind is Structure:
-        if id(value) not in memo:
-            memo[id(value)] = _digest(value.parts, memo)
-        return "structure", memo[id(value)]
+        value.digest = value.digest or _digest(value.parts)
+        return "structure", value.digest
     if isinstance(value, type | types.FunctionType):
         return _name(value)
-    return _name(kind), *(_described(part, memo) for part in _parts(value))
+    return _name(kind), *(_described(part) for part in _parts(value))
 
 
 def _parts(value: Any) -> Any:

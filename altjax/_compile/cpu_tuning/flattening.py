@@ -1,6 +1,7 @@
 """A jaxpr as one graph: calls inlined, repeated steps shared, and invariants taken out of loops."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -18,6 +19,9 @@ from altjax._compile.tracing.authorship import Author
 from altjax._compile.tracing.control_flow import Flow, flow_of
 from altjax._compile.tracing.inlining import Inliner
 from altjax._compile.tracing.jaxprs import is_inexact
+
+# A product of matrices is taken lane by lane if one of them has at most so many entries.
+_THIN = 2**14
 
 
 class _Impure(Exception):
@@ -57,6 +61,14 @@ def _is_mask(value: Value, shape: tuple[int, ...]) -> bool:
 def _masked(mask: Array, other: Array) -> Array:
     """XLA makes this selection of a product with a mask, but lanes and barriers would hinder it."""
     return jnp.where(mask != 0, other, 0)
+
+
+def _is_thin(equation: JaxprEqn) -> bool:
+    """Whether a matrix product has a factor so small that a library would gain nothing."""
+    batch = equation.params["dimension_numbers"][1][0]
+    left, right = (atom.aval for atom in list[Any](equation.invars))
+    matrices = math.prod(left.shape[axis] for axis in batch)
+    return min(left.size, right.size) <= _THIN * matrices
 
 
 def _comparison(value: Value, extreme: Value) -> tuple[Callable[..., Array], list[Value]] | None:
@@ -109,13 +121,15 @@ class _Builder(Inliner[Value]):
                 return self._as(_masked, pair)
         if name == "eq" and (comparison := _comparison(*inputs)):
             return self._as(*comparison)
-        loose = self._author is Author.ALTJAX and all(v.aval.dtype == np.float64 for v in inputs)
+        loose = self._author in (Author.ALTJAX, Author.SEARCH)
+        loose &= all(v.aval.dtype == np.float64 for v in inputs)
         if name == "log" and loose and (maker := inputs[0].node) and maker.name == "exp":
             return maker.inputs
         loose &= self._cpu
         if name == "pow" and loose and avals[0].size > 1:
             return self._as(power, inputs)
-        return self._shared(equation, inputs, avals, loose and name in VECTORISED)
+        replaceable = name in VECTORISED or (name == "dot_general" and _is_thin(equation))
+        return self._shared(equation, inputs, avals, loose and replaceable)
 
     def _flow(
         self, equation: JaxprEqn, flow: Flow, inputs: list[Value], avals: Sequence[ShapedArray]

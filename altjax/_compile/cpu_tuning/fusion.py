@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from altjax._compile.cpu_tuning.graph import Block, Node, Value
 from altjax._compile.cpu_tuning.lanes import ELEMENTWISE
 
-_VIEWS = {"broadcast_in_dim", "iota", "reshape", "rev", "slice", "squeeze", "transpose"}
+_VIEWS = {"broadcast_in_dim", "iota", "reshape", "rev", "slice", "squeeze", "transpose", "unstack"}
 # Rough costs, in additions: of the operations that XLA never repeats, a kernel's call, a store.
 _EXPENSIVE = dict.fromkeys(("erf", "erfc", "exp", "expm1", "log", "log1p", "logistic", "pow"), 20)
 _EXPENSIVE |= dict.fromkeys(("div", "rsqrt", "sqrt", "tanh"), 6)

@@ -19,7 +19,17 @@ ELEMENTWISE = frozenset(
     select_n sign sqrt square sub tanh xor""".split()  # noqa: SIM905
 )
 # Their parameters name axes from the front, and leave any further one alone.
-_BY_AXIS = {*JOINS, "argmax", "argmin", "concatenate", "rev", "split", "squeeze", "stack"}
+_BY_AXIS = {
+    *JOINS,
+    "argmax",
+    "argmin",
+    "concatenate",
+    "rev",
+    "split",
+    "squeeze",
+    "stack",
+    "unstack",
+}
 
 
 def varying(block: Block, by_row: set[Value]) -> set[Value]:

@@ -24,6 +24,8 @@ def reduced(name: str, array: Array, axes: Sequence[int]) -> Array | None:
     """Return a reduction in a quicker form, or None if the primitive does well as it stands."""
     if not array.size or not axes:
         return None
+    if all(array.shape[axis] == 1 for axis in axes):
+        return lax.squeeze(array, axes)
     if max(axes) < array.ndim - 1 and array.shape[-1] >= _TERMS:
         return _folded(array, axes, JOINS[name])
     long = [axis for axis in axes if array.shape[axis] > _RUN]
@@ -35,6 +37,28 @@ def reduced(name: str, array: Array, axes: Sequence[int]) -> Array | None:
     runs = lax.optimization_barrier(even.reshape(*even.shape[:-1], -1, _RUN).sum(-1, array.dtype))
     total = runs.sum(-1, array.dtype) + rest.sum(-1, array.dtype)
     return jnp.expand_dims(total, long[0]).sum(tuple(axes), array.dtype)
+
+
+def contracted(left: Array, right: Array, dimensions: lax.DotDimensionNumbers) -> Array:
+    """Return a `dot_general` as a sum of products. The operands and the result have lanes."""
+    (summed, _), (batch, _) = dimensions
+    free = [
+        [axis for axis in range(array.ndim - 1) if axis not in (*inner, *outer)]
+        for array, inner, outer in zip((left, right), *dimensions, strict=True)
+    ]
+    middle = len(batch) + len(free[0])
+    last = middle + len(free[1])
+    factors = [
+        lax.expand_dims(lax.transpose(array, [*outer, *own, *inner, array.ndim - 1]), missing)
+        for array, inner, outer, own, missing in zip(
+            lax.optimization_barrier((left, right)),
+            *dimensions,
+            free,
+            (range(middle, last), range(len(batch), middle)),
+            strict=True,
+        )
+    ]
+    return _folded(lax.mul(*factors), range(last, last + len(summed)), lax.add)
 
 
 def _folded(array: Array, axes: Sequence[int], join: Callable[[Array, Array], Array]) -> Array:

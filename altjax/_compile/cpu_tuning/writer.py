@@ -83,10 +83,14 @@ class Writer:
             if reduction is not None:
                 return [reduction]
         if result in self._by_row:
+            if self._cpu and node.loose and name == "dot_general":
+                pairs = zip(operands, node.inputs, strict=True)
+                left, right = (a if lanes.has_lanes(a, v) else a[..., None] for a, v in pairs)
+                return [sums.contracted(left, right, node.equation.params["dimension_numbers"])]
             if name not in lanes.ELEMENTWISE:
                 return lanes.batched(node, operands, self._width)
             operands = lanes.aligned(node, operands, self._width)
-        if node.loose and self._size(result) >= _FEWEST:
+        if node.loose and name in VECTORISED and self._size(result) >= _FEWEST:
             return [VECTORISED[name](*operands)]
         return bind(node.equation, operands)
 

@@ -7,7 +7,9 @@ altjax's. Within that, a user's function has its scope again.
 
 import enum
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
+import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from altjax._compile.tracing.jaxprs import CALLS, is_altjax, is_inexact, with_inner
@@ -20,6 +22,8 @@ class Author(enum.Enum):
     USER = "user_arithmetic"
     USER_THRESHOLD = "user_threshold"
     """A user's arithmetic that leads to a jump, where the last digit may decide the result."""
+    SEARCH = "search_arithmetic"
+    """Anyone's arithmetic that only chooses a point, and leads to no jump."""
 
 
 _JUMPS = {"ceil", "floor", "rem", "round", "sign", "sort"}
@@ -29,11 +33,18 @@ def author_of(equation: JaxprEqn, outer: Author) -> Author:
     """Return the author of an equation and of the jaxprs in it, given that of its own jaxpr."""
     name = equation.primitive.name
     if name == "jit" and is_altjax(equation.params[CALLS[name]]):
-        return Author.ALTJAX
+        return Author.SEARCH if outer is Author.SEARCH else Author.ALTJAX
     scopes = str(equation.source_info.name_stack)
     if outer is Author.USER_THRESHOLD or Author.USER_THRESHOLD.value in scopes:
         return Author.USER_THRESHOLD
+    if outer is Author.SEARCH or Author.SEARCH.value in scopes:
+        return Author.SEARCH
     return Author.USER if Author.USER.value in scopes else outer
+
+
+def searching() -> AbstractContextManager[None]:
+    """Return a scope for work that only chooses a point, so that its last digits do not matter."""
+    return jax.named_scope(Author.SEARCH.value)
 
 
 def authors(jaxpr: Jaxpr) -> Sequence[Author]:

@@ -44,6 +44,8 @@ class Structure:
 
     def __init__(self, *parts: Hashable) -> None:
         self.parts, self._hash = parts, hash(parts)
+        self.digest: str | None = None
+        """The cache on disk keeps its fingerprint here."""
 
     def __hash__(self) -> int:
         return self._hash

@@ -25,9 +25,9 @@ from altjax._models.targets import (
     as_target,
     with_trend,
 )
-from altjax._numerics.linalg import generalised_inverse, inverse_form
+from altjax._numerics.linalg.semidefinite import Semidefinite
 
-Loss = Callable[[Array, Plan], Array]
+Loss = Callable[[Semidefinite, Plan], Array]
 """A loss as a function of the information and its plan; inf if the plan estimates too little."""
 
 # A larger variance comes only from the tiny duration that keeps an empty first step
@@ -107,10 +107,9 @@ class COptimal(AbstractCriterion):
     def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
         slopes = self._slopes(model, params, free)
 
-        def loss(information: Array, plan: Plan) -> Array:
+        def loss(information: Semidefinite, plan: Plan) -> Array:
             # A singular plan is still usable if the target is estimable under it.
-            total, within = inverse_form(information, slopes)
-            return _log_variance(total / len(slopes), within > 0)
+            return _log_variance(*information.inverse_form(slopes))
 
         return loss
 
@@ -126,7 +125,7 @@ class DOptimal(AbstractCriterion):
     """The determinant of one unit's information, maximised."""
 
     def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
-        return lambda information, _: -generalised_inverse(information)[1] / free.size
+        return lambda information, _: -information.log_determinant() / free.size
 
     def _value(self, loss: Array, parameters: int) -> Array:
         return jnp.exp(-parameters * loss)
@@ -146,8 +145,8 @@ class AOptimal(AbstractCriterion):
     """The trace of the inverse of one unit's information, minimised."""
 
     def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
-        def loss(information: Array, plan: Plan) -> Array:
-            variances = jnp.diagonal(generalised_inverse(information)[0])
+        def loss(information: Semidefinite, plan: Plan) -> Array:
+            variances = jnp.diagonal(information.inverse())
             return _log_variance(jnp.sum(variances), jnp.all(variances > 0))
 
         return loss
@@ -170,8 +169,9 @@ class FunctionCriterion(AbstractCriterion):
         return self.of_matrix
 
     def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
-        def loss(information: Array, plan: Plan) -> Array:
-            given = (information,) if self.of_matrix else (model, params, labelled(model, plan))
+        def loss(information: Semidefinite, plan: Plan) -> Array:
+            matrix = information.matrix
+            given = (matrix,) if self.of_matrix else (model, params, labelled(model, plan))
             value = self.function(*given)
             if jnp.size(value) != 1:
                 raise InputError(f"A criterion must return one number, not {jnp.shape(value)}.")
@@ -179,7 +179,7 @@ class FunctionCriterion(AbstractCriterion):
             usable = jnp.isfinite(value)
             if self.of_matrix:
                 # The inverse of a singular matrix is rounding noise of either sign, not a low loss.
-                usable &= generalised_inverse(jax.lax.stop_gradient(information))[1] > -jnp.inf
+                usable &= information.log_determinant() > -jnp.inf
             return jnp.where(usable, value, jnp.inf)
 
         return loss

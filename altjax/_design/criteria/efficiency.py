@@ -18,6 +18,7 @@ from altjax._core.pytree import replace
 from altjax._design.criteria.objective import DesignObjective
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
+from altjax._numerics.linalg import factorised
 from altjax._numerics.solvers.roots import bracketed_newton, differentiable_root
 
 UNDEFINED_EFFICIENCY = (
@@ -95,7 +96,7 @@ def _losses_with_fewer_units(
             model, params, model._parameters.without(objective.fixed)
         )
         factor = size if plan._relative_size is None else size * plan._relative_size
-        return loss_of(size * information, replace(plan, _relative_size=factor))
+        return loss_of(factorised(size * information), replace(plan, _relative_size=factor))
 
     assert reference.cases is not None
     losses, first = [], 0

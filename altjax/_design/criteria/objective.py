@@ -22,7 +22,7 @@ from altjax._inference.fitting.fit import Fit, require_fit
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.integration.failure_nodes import ACCURATE, ADAPTIVE, Accuracy
 from altjax._models.relations.units import review_together
-from altjax._numerics.linalg import generalised_inverse, rank_is_clear
+from altjax._numerics.linalg import factorised
 from altjax._observations.base import Information
 from altjax._observations.plan_checks import plan_checks, plan_start_checks
 
@@ -126,10 +126,10 @@ class DesignObjective:
             def loss(plan: Plan, accuracy: Accuracy) -> Losses:
                 information = self.information(model, params, plan, accuracy)
                 matrix = information.matrix
-                value = loss_of(matrix, plan)
-                tie_breaker = -generalised_inverse(matrix)[1] if log_determinants else jnp.zeros(())
+                value = loss_of(factors := factorised(matrix), plan)
+                tie_breaker = -factors.log_determinant() if log_determinants else jnp.zeros(())
                 # A search must not end where rounding decides whether its plan can be assessed.
-                clear = jnp.array(True) if accuracy is ACCURATE else rank_is_clear(matrix)
+                clear = jnp.array(True) if accuracy is ACCURATE else factors.rank_is_clear()
                 status = first_status(
                     (information.irregular > 0, Status.NOT_REGULAR),
                     (jnp.isnan(value + jnp.sum(matrix)), Status.INVALID_INPUT),
@@ -306,7 +306,7 @@ def _earlier(models: tuple[AbstractModel, ...], previous: Previous, n: Number | 
             raise InputError(
                 f"The previous fit is of another model: {previous.model}. Fit this one."
             )
-        previous = generalised_inverse(previous.covariance)[0]
+        previous = factorised(jnp.asarray(previous.covariance)).inverse()
     matrix, n = floats(previous, "previous"), scalar(n, "n")
     if matrix.shape != (parameters.size, parameters.size):
         raise InputError(

@@ -8,7 +8,7 @@ from altjax._core.tables import cell, listed
 from altjax._design.criteria.objective import DesignObjective
 from altjax._design.reports.steps import Steps
 from altjax._experiment.plan import Plan
-from altjax._numerics.linalg import generalised_inverse
+from altjax._numerics.linalg import factorised
 
 # A smaller share counts as empty, because a search may stop just short of a singular plan.
 _NO_SHARE = 1e-4
@@ -50,5 +50,5 @@ def unfittable(steps: Steps) -> str:
 def is_singular(objective: DesignObjective, plan: Plan) -> Array:
     """Return whether the plan is singular, or nearly so, at the mean planning values."""
     matrix = objective.information(objective.model, objective.centre(), plan)[0]
-    inflation = jnp.diagonal(generalised_inverse(matrix)[0]) * jnp.diagonal(matrix)
+    inflation = jnp.diagonal(factorised(matrix).inverse()) * jnp.diagonal(matrix)
     return ~jnp.all((inflation > 0) & (inflation < _MOST_INFLATION))

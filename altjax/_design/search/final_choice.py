@@ -18,6 +18,7 @@ from altjax._experiment.profiles.segments import Segments
 from altjax._models.base import AbstractModel
 from altjax._models.capabilities import Can
 from altjax._models.integration.failures import may_be_rough_on_slope
+from altjax._numerics.closures import without_derivatives
 from altjax._numerics.solvers.descent import FEASIBLE, Minimum, Outputs, violation
 
 # A user's start may be chosen if it violates no constraint by more than this.
@@ -42,15 +43,17 @@ def final_choice(
     Last comes whether the search's rule may have misled it: that rule is `compared` with the
     accurate one at the minimum.
     """
-    x = jax.lax.stop_gradient(minimum.x)
+    x = minimum.x
     searched = np.arange(1 + jumps + len(given)) < 1 + jumps
     points = jnp.vstack([x] * (1 + jumps) + [given])
     exact = np.arange(len(points)) != (jumps or -1)
-    if len(points) == 1:
-        outputs = jax.tree.map(lambda leaf: leaf[None], final(x, True))
-    else:
-        outputs = jax.vmap(final)(points, exact)
-    (values, slacks, _), doubtful = jax.lax.stop_gradient(outputs)
+
+    def assessed() -> tuple[Outputs, Array]:
+        if len(points) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], final(x, True))
+        return jax.vmap(final)(points, exact)
+
+    (values, slacks, _), doubtful = without_derivatives(assessed)
     misled = doubtful[int(jumps)]
     if compared:
         changes = jnp.append(slacks[int(jumps)] - minimum.slack, values[int(jumps)] - minimum.value)

@@ -36,13 +36,13 @@ def screen_points(
     space: Space,
     draws: int,
 ) -> tuple[Array, T]:
-    """Return the points and their assessments. They are not differentiable.
+    """Return the points and their assessments.
 
     Under inspections nearly every plan may be singular. Then such points give way to new
     combinations of the same coordinates, until enough are not.
     """
     width = max(1, _BATCH_SIZE // (draws * max(space.size, 1)))
-    each = jax.jit(lambda points: once(jax.lax.stop_gradient(_in_batches(assess, points, width))))
+    each = jax.jit(lambda points: once(_in_batches(assess, points, width)))
     points = varying(jnp.asarray(points))
     inspected = any(isinstance(scheme, Inspections) for scheme in space.centre._schemes())
     if not inspected or len(space.blocks) < 2:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._compile import compiled
+from altjax._compile import compiled, searching
 from altjax._core.parameters import Values
 from altjax._core.pytree import replace
 from altjax._core.status import Status, first_status, gated, holds, nan_unless
@@ -31,6 +31,7 @@ from altjax._experiment.censoring.schemes import kinks
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
 from altjax._models.integration.failure_nodes import ACCURATE, COARSE, FAST, Accuracy
+from altjax._numerics.closures import without_derivatives
 from altjax._numerics.solvers.descent import FEASIBLE, Minimum, Objective, Outputs, violation
 from altjax._numerics.solvers.implicit import constrained_minimum
 from altjax._numerics.solvers.multistart import Effort, Screen, SearchSpace, Tally, global_minimum
@@ -153,14 +154,15 @@ def search(problem: Problem, formulation: AbstractFormulation) -> Solution:
 
 def _search(problem: Problem, formulation: AbstractFormulation, space: Space) -> Solution:
     objective = problem.objective
-    valid, assess = holds(problem.checks(space)), _assessor(problem, formulation, space)
+    valid = without_derivatives(lambda: holds(problem.checks(space)))
+    assess = _assessor(problem, formulation, space)
     auxiliary = bool(formulation.auxiliary)
     given = _given(jax.lax.stop_gradient(problem), auxiliary) if problem.given else None
 
     if space.size == 0 and not auxiliary:
         only = assess(jnp.zeros(0), ACCURATE, True)
         unmet = _unmet(only.slacks)
-        tally = Tally(*jnp.array([1, 1, jnp.inf, only.tie_breaker == jnp.inf]))
+        tally = Tally(jnp.int64(1), jnp.int64(1), jnp.float64(np.inf), only.tie_breaker == jnp.inf)
         status = first_status(
             (~valid, Status.INVALID_INPUT),
             (only.status != 0, only.status),
@@ -171,9 +173,12 @@ def _search(problem: Problem, formulation: AbstractFormulation, space: Space) ->
 
     search_space, effort = _strategy(problem, formulation, space)
     starts = search_space.points if given is None else jnp.vstack([search_space.points, given])
-    points, screened = screen_points(
-        lambda x: assess(x, COARSE, True), starts, space, objective.draw_count
-    )
+
+    @searching()
+    def screening() -> tuple[Array, _Assessment]:
+        return screen_points(lambda x: assess(x, COARSE, True), starts, space, objective.draw_count)
+
+    points, screened = without_derivatives(screening)
     if auxiliary:
         points = points.at[:, -1].set(screened.variable)
 
@@ -196,13 +201,14 @@ def _search(problem: Problem, formulation: AbstractFormulation, space: Space) ->
     merits = jnp.where(usable, values + _SCREEN_PENALTY * violation(slacks), jnp.nan)
     screen = Screen(points, merits, jnp.min(jnp.where(usable, tie_breakers, jnp.inf)))
 
-    def multistart(objective: Objective, screen: Screen) -> tuple[Minimum, Tally]:
+    @searching()
+    def multistart(objective: Objective) -> tuple[Minimum, Tally]:
         return global_minimum(
             objective, screen, slacks.shape[1], search_space, effort, problem.optimizer
         )
 
     minimum, tally = constrained_minimum(
-        lambda x: scaled(assess(x, FAST, False)), multistart, screen, points[0]
+        lambda x: scaled(assess(x, FAST, False)), multistart, points[0]
     )
     edges = np.cumsum([slack.shape[1] for slack in screened.slacks])[:-1]
     unmet = _unmet(jnp.split(minimum.slack, edges))

@@ -18,7 +18,7 @@ from altjax._design.search.problem import Problem
 from altjax._experiment.plan import Plan
 from altjax._experiment.profiles.builtin import AbstractSteps
 from altjax._models.base import AbstractModel
-from altjax._numerics.linalg import inverse_form, solve
+from altjax._numerics.linalg import factorised
 
 # Residuals are magnified, to keep a feasible plan well within what the criterion itself accepts.
 _RESIDUAL_SCALE = 100
@@ -32,7 +32,7 @@ class _AsIfInLine(COptimal):
 
     def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
         slopes = self._slopes(model, params, free)
-        return lambda information, _: jnp.log(inverse_form(information, slopes)[0] / len(slopes))
+        return lambda information, _: jnp.log(information.inverse_form(slopes)[0])
 
 
 @pytree
@@ -43,7 +43,7 @@ class _InLine(AbstractConstraint):
 
     def _slack(self, model: AbstractModel, params: Values, plan: Plan) -> Array:
         information, slopes = self.objective.information_and_slopes(model, params, plan)
-        residuals = _RESIDUAL_SCALE * solve(information, slopes)[1].ravel()
+        residuals = _RESIDUAL_SCALE * factorised(information).residuals(slopes)
         return jnp.concatenate([residuals, -residuals])
 
 

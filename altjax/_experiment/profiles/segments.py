@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._core.kernels import masked
 from altjax._core.labels import is_labels
 from altjax._core.precision import namespace
 from altjax._core.pytree import pytree, replace, select, static, take
@@ -197,8 +196,7 @@ class Segments:
             return jax.tree.map(lambda column: column[0], columns)
         if not self.is_short:
             return take(columns, index)
-        chosen = np.arange(len(self)) == index
-        return jax.tree.map(lambda column: jnp.sum(masked(chosen, column)), columns)
+        return _picked(columns, index)
 
     def _closed(self) -> tuple[Array, Array]:
         """Return when the next segment starts, and whether it follows in the same profile."""
@@ -215,10 +213,14 @@ class Segments:
         changes = self.starts[1:]
         return jnp.append(jnp.where(changes <= end, changes, end), end)
 
+    def durations(self, end: Number) -> Array:
+        """Return how long each segment lasts in a test that ends at `end`."""
+        ends = self.ends(jnp.asarray(end))
+        return ends - shifted(ends)
+
     def final_stresses(self, end: Array) -> Stress:
         """Return each segment's stress at the time at which it stops."""
-        ends = self.ends(end)
-        return self.each.after(ends - shifted(ends))
+        return self.each.after(self.durations(end))
 
     def gained_before(self, moment: "Moment", gain: Gain, ageing: bool) -> Array | float:
         """Return the sum of what was gained before the moment's own segment began."""
@@ -233,9 +235,7 @@ class Segments:
         values = jax.vmap(function)(self.levels)
         if len(self) == 1:
             return values[0] * moment.time
-        columns = self.extent.before(values * self.lengths()), values, self.starts
-        before, value, start = self.pick(columns, moment.index)
-        return before + value * (moment.time - start)
+        return _flat_integral(self, values, moment.time, moment.index)
 
     def time_to_gain(self, amount: Array, scales: Array) -> Array:
         """Return when the integral of 1 / scale over flat segments reaches `amount`."""
@@ -250,11 +250,28 @@ class Segments:
         return start, (amount - gained) * scale
 
 
+# These are jitted so that they are traced once, and so that their constants do not become numbers
+# of a user's program.
+@jax.jit
+def _picked(columns: T, index: Array) -> T:
+    def entry(column: Array) -> Array:
+        return jnp.sum(jnp.where(np.arange(len(column)) == index, column, 0))
+
+    return jax.tree.map(entry, columns)
+
+
+@jax.jit
+def _flat_integral(profile: Segments, values: Array, time: Array, index: Array) -> Array:
+    columns = profile.extent.before(values * profile.lengths()), values, profile.starts
+    before, value, start = profile.pick(columns, index)
+    return before + value * (time - start)
+
+
 class Grid(NamedTuple):
     """Increasing nodes in one segment, at all of which one running sum gives an integral.
 
-    `points` and `weights` are a composite rule in elapsed time, with a panel up to each node.
-    `passed` marks the points before the current node. `time` is that node's time, if the model is
+    `points` and `weights` are a composite rule in elapsed time, with a column for each panel.
+    `passed` marks the panels before the current node. `time` is that node's time, if the model is
     to be differentiated in time.
     """
 
@@ -324,7 +341,8 @@ class Moment:
 
         if (grid := self.grid) is None:
             return self.accumulate(gained, ageing=ageing)
-        gains = grid.weights * self.segment.values(function, grid.points)
+        values = self.segment.values(function, grid.points.ravel()).reshape(grid.points.shape)
+        gains = jnp.sum(grid.weights * values, axis=0)
         total = self.profile.gained_before(self, gained, ageing) + jnp.dot(grid.passed, gains)
         if grid.time is None:
             return total

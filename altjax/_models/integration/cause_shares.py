@@ -24,7 +24,7 @@ from altjax._models.integration.failure_nodes import (
     Accuracy,
     Nodes,
     densities,
-    panel_mask,
+    grid_panels,
     panel_rule,
 )
 from altjax._models.integration.failures import Integrand, over_failures, with_survival
@@ -188,12 +188,7 @@ def _panels(first: Moment, times: Array) -> tuple[Array, Array, np.ndarray]:
     """Return the points, weights and mask of a `Grid` for the exposure at all these times."""
     head, across = tanh_sinh(*first.profile.rule), gauss(_PANEL_POINTS)
     elapsed = times - first.segment.start
-    points, weights = panel_rule(elapsed, across)
-    return (
-        jnp.append(elapsed[0] * head.nodes, points),
-        jnp.append(elapsed[0] * head.weights, weights),
-        panel_mask(len(times), head, across),
-    )
+    return grid_panels(elapsed[0], head, panel_rule(elapsed, across))
 
 
 def _nodes(

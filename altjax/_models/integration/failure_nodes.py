@@ -8,7 +8,7 @@ The constants in this module are empirical. benchmarks/quadrature.py measures th
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -70,7 +70,7 @@ ADAPTIVE = dataclasses.replace(
     ACCURATE, along_slope=(2048, 4.0, 3.0), adaptive=True, cycle_factor=4
 )
 """For all purposes, once another rule has failed. What cannot be refined gets many more nodes."""
-FAST = Accuracy(24, (1e-8, 1e-9), (24, 3.0, 2.6), 3, (32, 3.0, 3.0))
+FAST = Accuracy(24, (1e-8, 1e-9), (24, 3.0, 2.6), 3, (24, 2.8, 2.8))
 """For searching, since an error in an optimum's position changes its value only to second order."""
 COARSE = Accuracy(8, (1e-3, 1e-4), (10, 2.2, 2.0), 2, (8, 1.9, 1.9))
 """Enough to rank plans."""
@@ -100,13 +100,16 @@ class _Row(NamedTuple):
     segment: Array
 
 
-def density(model: AbstractLaw, params: Values, moment: Moment) -> Array:
-    """Return the density of failure.
+def density(
+    model: AbstractLaw, params: Values, moment: Moment, log_rates: tuple[Array, Array] | None = None
+) -> Array:
+    """Return the density of failure, given the model's `log_rates` there if they are at hand.
 
     A user's hazard may lack a factor, so it is used only if it is known to agree with survival.
     """
     if Can.VALID in model._shortcuts.can:
-        return jnp.exp(sum(model._log_rates(params, moment)))
+        log_survival, log_hazard = log_rates or model._log_rates(params, moment)
+        return jnp.exp(log_survival + log_hazard)
     log_survival, slope = model._log_survival_and_slope(params, moment)
     return -slope * jnp.exp(log_survival)
 
@@ -119,7 +122,13 @@ def densities(model: AbstractLaw, params: Values, moment: Moment) -> list[Array]
     def of_cause(law: AbstractLaw, values: Values) -> tuple[Array, Array]:
         return density(law, values, moment), law._log_survival(values, moment)
 
-    alone, logs = zip(*model._over_causes(of_cause, params), strict=True)
+    return among_others(*zip(*model._over_causes(of_cause, params), strict=True))
+
+
+def among_others(alone: Sequence[Array], logs: Sequence[Array]) -> list[Array]:
+    """Return each cause's density in the presence of the others, from their log survivals."""
+    if len(alone) == 1:
+        return list(alone)
     before = [0.0, *itertools.accumulate(logs[:-1])]
     after = [*reversed([*itertools.accumulate(logs[:0:-1])]), 0.0]
     return [a * jnp.exp(b + c) for a, b, c in zip(alone, before, after, strict=True)]
@@ -188,16 +197,14 @@ class SegmentRule:
         times = once(start + elapsed)
         if profile.rates is None:
             return length * weights, jax.vmap(lambda t: function(Moment(profile, t, index)))(times)
-        head = tanh_sinh(*profile.rule)
         points, shares = as_fractions(layout, *panel_rule(logs, self._across))
-        points = jnp.concatenate([elapsed[0] * head.nodes, origin + length * points])
-        shares = jnp.concatenate([elapsed[0] * head.weights, length * shares])
+        later = Rule(origin + length * points, length * shares)
+        points, shares, passed = grid_panels(elapsed[0], tanh_sinh(*profile.rule), later)
 
         def at_node(time: Array, passed: Any) -> PyTree:
             grid = Grid(points, shares, passed, None if self._valid else time)
             return function(Moment(profile, time, index, grid))
 
-        passed = panel_mask(len(times), head, self._across)
         return length * weights, jax.vmap(at_node)(times, passed)
 
 
@@ -223,17 +230,20 @@ def live_rows(live: Array, values: Array) -> Array:
     return jnp.where(jnp.expand_dims(live, range(1, values.ndim)), values, 0.0)
 
 
-def panel_rule(edges: Array, across: Rule) -> tuple[Array, Array]:
-    """Return the points and weights of the rule `across` between each edge and the next."""
+def panel_rule(edges: Array, across: Rule) -> Rule:
+    """Return the rule `across` between each edge and the next, with a column for each such panel."""
     gaps = jnp.diff(edges)[None, :]
-    points = edges[None, :-1] + gaps * across.nodes[:, None]
-    return points.ravel(), (gaps * across.weights[:, None]).ravel()
+    return Rule(edges[None, :-1] + gaps * across.nodes[:, None], gaps * across.weights[:, None])
 
 
-def panel_mask(count: int, head: Rule, across: Rule) -> np.ndarray:
-    """Return which points of a `Grid` lie before each of `count` nodes.
+def grid_panels(first: Array, head: Rule, later: Rule) -> tuple[Array, Array, np.ndarray]:
+    """Return the points and weights of a `Grid`, and for each node the panels before it.
 
-    The points are those of `head` up to the first node, and of `across` between later nodes.
+    The rule `head` leads up to the `first` node, and the `later` panels from each node to the next.
     """
-    earlier = [np.tri(count, count - 1, k=-1)] * len(across.nodes)
-    return np.hstack([np.ones((count, len(head.nodes))), *earlier])
+    height, count = later.nodes.shape
+    spare = -len(head.nodes) % height
+    nodes, weights = np.pad(head.nodes, (0, spare), "edge"), np.pad(head.weights, (0, spare))
+    points = jnp.hstack([first * nodes.reshape(height, -1), later.nodes])
+    weights = jnp.hstack([first * weights.reshape(height, -1), later.weights])
+    return points, weights, np.tri(count + 1, points.shape[1], k=len(nodes) // height - 1)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from altjax._core.sharding import varying
+from altjax._numerics.linalg.semidefinite import Pivots, Semidefinite
 from altjax._numerics.linalg.tolerances import DEPENDENT_COLUMN, LEAST_PIVOT, RANK_TOLERANCE
 
 product = matrix_product = projections = jnp.matmul
@@ -20,44 +21,38 @@ def combination(columns: Array, coefficients: Array) -> Array:
     return coefficients @ columns
 
 
-def gram(columns: Array, weights: Array) -> Array:
-    rows = jnp.reshape(jnp.asarray(columns), (len(columns), -1))
-    return (rows * jnp.ravel(weights)[None, :]) @ rows.T
-
-
 def cholesky_inverse(matrix: Array) -> Array:
     return solve_triangular(jnp.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True).T
 
 
-def _semidefinite(matrix: Array) -> tuple[Array, Array, Array]:
-    """Return a root of the generalised inverse, the pivots, and the least pivots that are kept.
+class Factorisation(Semidefinite):
+    """By two Cholesky factorisations.
 
-    A first factorisation finds the dependent variables. A ridge below the tolerance lets it pass
-    them, and the second one leaves them out.
+    The first finds the dependent variables. A ridge below the tolerance lets it pass them, and the
+    second one leaves them out.
     """
-    identity, frozen = np.eye(len(matrix)), jax.lax.stop_gradient(matrix)
-    sizes = jnp.where(jnp.diagonal(frozen) > 0, jnp.diagonal(frozen), 1.0)
-    scales = jax.lax.rsqrt(sizes)
-    scaled = matrix * scales[:, None] * scales[None, :]
-    trial = cholesky_inverse(jax.lax.stop_gradient(scaled) + RANK_TOLERANCE / 10 * identity)
-    pivots = sizes / jnp.diagonal(trial) ** 2
-    least = RANK_TOLERANCE * pivots * jnp.sum(jnp.abs(trial), axis=0) ** 2
-    kept = pivots > least
-    root = cholesky_inverse(jnp.where(kept[:, None] & kept[None, :], scaled, identity))
-    pivots = jnp.where(kept, sizes / jnp.diagonal(root) ** 2, pivots)
-    return root * scales[:, None] * kept[None, :], pivots, least
 
+    def __init__(self, matrix: Array) -> None:
+        identity, diagonal = np.eye(len(matrix)), jnp.diagonal(jax.lax.stop_gradient(matrix))
+        sizes = jnp.where(diagonal > 0, diagonal, 1.0)
+        scales = jax.lax.rsqrt(sizes)
+        scaled = matrix * scales[:, None] * scales[None, :]
+        trial = cholesky_inverse(jax.lax.stop_gradient(scaled) + RANK_TOLERANCE / 10 * identity)
+        pivots = sizes / jnp.diagonal(trial) ** 2
+        least = RANK_TOLERANCE * pivots * jnp.sum(jnp.abs(trial), axis=0) ** 2
+        kept = pivots > least
+        root = cholesky_inverse(jnp.where(kept[:, None] & kept[None, :], scaled, identity))
+        pivots = jnp.where(kept, sizes / jnp.diagonal(root) ** 2, pivots)
+        self.matrix, self._root = matrix, root * scales[:, None] * kept[None, :]
+        self._pivots = [Pivots(*(part[None, :] for part in (pivots, diagonal, least, kept)))]
 
-def inverse_and_pivots(matrix: Array) -> tuple[Array, Array, Array]:
-    root, pivots, least = _semidefinite(matrix)
-    return root @ root.T, pivots, least
+    def inverse(self) -> Array:
+        return self._root @ self._root.T
 
-
-def solve(matrix: Array, rights: Array) -> tuple[Array, Array, Array]:
-    root, pivots, least = _semidefinite(matrix)
-    solutions = (half := rights @ root) @ root.T
-    residuals = jnp.where((pivots > least)[None, :], 0.0, rights - solutions @ matrix)
-    return jnp.sum(half**2), residuals, solutions
+    def _eliminated(self, rights: Array) -> tuple[Array, list[Array]]:
+        half = rights @ self._root
+        residuals = rights - half @ self._root.T @ self.matrix
+        return jnp.sum(half**2) / len(rights), [jnp.where(self._pivots[0].kept, 0.0, residuals)]
 
 
 def convex_inverse(matrix: Array) -> tuple[Array, Array]:

@@ -1,17 +1,17 @@
 """Linear algebra for a few variables, unrolled so that it fuses and batches without library calls.
 
-The package documents each function. Inverses use the sweep operator, which is Gauss-Jordan
-elimination in a form that keeps the matrix symmetric.
+The package documents each function.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._numerics.linalg.semidefinite import Pivots, Semidefinite, added, diagonal
 from altjax._numerics.linalg.tolerances import DEPENDENT_COLUMN, LEAST_PIVOT, RANK_TOLERANCE
 
 
@@ -23,87 +23,82 @@ def matrix_product(left: Array, right: Array) -> Array:
     return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 
 
-def gram(columns: list[Array], weights: Array) -> Array:
-    lower = [[jnp.sum(weights * a * b) for b in columns[: i + 1]] for i, a in enumerate(columns)]
-    places = range(len(columns))
-    return jnp.array([[lower[max(i, j)][min(i, j)] for j in places] for i in places])
+class Factorisation(Semidefinite):
+    """The factorisation L D L', entry by entry.
 
-
-def _eliminate(
-    matrix: Array, reciprocal: Callable[[int, Array], Array]
-) -> tuple[Array, list[Array]]:
-    """Invert a symmetric matrix by sweeps, and list the pivots met.
-
-    `reciprocal(k, column)` stands for 1 / column[k]. Returning zero leaves variable k out.
+    Row k of the inverse of L is `_basis[k]` followed by a one: the combination of the first
+    variables that is uncorrelated with those before k.
     """
-    pivots = []
-    for k, at in enumerate(np.eye(len(matrix), dtype=bool)):
-        column = matrix[k]
-        pivots.append(column[k])
-        edge = jnp.where(at, -1.0, column)
-        rest = jnp.where(at[:, None] | at[None, :], 0.0, matrix)
-        matrix = rest - edge[:, None] * edge[None, :] * reciprocal(k, column)
-    return -matrix, pivots
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self._pivots = matrix, []
+        self._basis: list[list[Array]] = []
+        self._factors: list[list[Array]] = []
+        self._reciprocals: list[Array] = []
+        spreads = jnp.unstack(jnp.sqrt(diagonal(jax.lax.stop_gradient(matrix))))
+        entries = jnp.unstack(matrix.ravel())
+        for k in range(len(matrix)):
+            row = entries[k * len(matrix) :]
+            reduced = self._forward(row[:k])
+            factors = [a * b for a, b in zip(reduced, self._reciprocals, strict=True)]
+            pivot = _less_products(row[k], factors, reduced)
+            basis = [
+                _less_products(-factors[j], factors[j + 1 :], [b[j] for b in self._basis[j + 1 :]])
+                for j in range(k)
+            ]
+            # The terms that cancel in the pivot are about as large as this, squared.
+            sizes = [
+                abs(a) * b for a, b in zip(jax.lax.stop_gradient(basis), spreads, strict=False)
+            ]
+            least = RANK_TOLERANCE * added([spreads[k], *sizes]) ** 2
+            self._pivots.append(Pivots(pivot, row[k], least, kept := pivot > least))
+            self._reciprocals.append(1 / jnp.where(kept, pivot, jnp.inf))
+            self._basis.append(basis)
+            self._factors.append(factors)
+
+    def _forward(self, entries: Sequence[Array]) -> list[Array]:
+        """Solve L x = entries, for as many variables as there are entries."""
+        solution: list[Array] = []
+        for entry, factors in zip(entries, self._factors, strict=False):
+            solution.append(_less_products(entry, factors, solution))
+        return solution
+
+    def inverse(self) -> Array:
+        size = len(self.matrix)
+        basis = jnp.array(
+            [[*row, 1.0, *[0.0] * (size - k - 1)] for k, row in enumerate(self._basis)]
+        )
+        return matrix_product(basis.T * jnp.stack(self._reciprocals)[None, :], basis)
+
+    def _eliminated(self, rights: Array) -> tuple[Array, list[Array]]:
+        entries = self._forward(jnp.unstack(rights, axis=1))
+        total = added(a * a * b for a, b in zip(entries, self._reciprocals, strict=True))
+        pairs = zip(self._pivots, entries, strict=True)
+        return jnp.mean(total), [jnp.where(pivot.kept, 0.0, entry) for pivot, entry in pairs]
 
 
-class _Sweep(NamedTuple):
-    """One variable's step in an elimination. It is `kept` if its pivot exceeds `least`."""
-
-    column: Array
-    reciprocal: Array
-    kept: Array
-    least: Array
-
-
-def _semidefinite(matrix: Array) -> tuple[Array, list[_Sweep]]:
-    """An inverse that leaves out each variable that repeats earlier ones to within rounding.
-
-    The test does not depend on the variables' units.
-    """
-    spread, sweeps = jnp.sqrt(jax.lax.stop_gradient(jnp.diagonal(matrix))), []
-
-    def reciprocal(k: int, column: Array) -> Array:
-        rounding = sum(jnp.abs(column[j]) * spread[j] for j in range(k))
-        least = RANK_TOLERANCE * (spread[k] + rounding) ** 2
-        kept = column[k] > least
-        sweeps.append(_Sweep(column, 1 / jnp.where(kept, column[k], jnp.inf), kept, least))
-        return sweeps[-1].reciprocal
-
-    return _eliminate(matrix, reciprocal)[0], sweeps
-
-
-def inverse_and_pivots(matrix: Array) -> tuple[Array, Array, Array]:
-    inverse, sweeps = _semidefinite(matrix)
-    pivots = jnp.stack([sweep.column[k] for k, sweep in enumerate(sweeps)])
-    return inverse, pivots, jnp.stack([sweep.least for sweep in sweeps])
-
-
-def solve(matrix: Array, rights: Array) -> tuple[Array, Array, Array]:
-    total, residuals = jnp.zeros(()), []
-    sweeps = _semidefinite(matrix)[1]
-    for (column, reciprocal, kept, _), at in zip(
-        sweeps, np.eye(len(matrix), dtype=bool), strict=True
-    ):
-        entries = rights[:, at.argmax(), None]
-        total += jnp.sum(entries**2) * reciprocal
-        residuals.append(jnp.where(kept, 0.0, entries))
-        edge = jnp.where(at, -1.0, column) * reciprocal
-        rights = jnp.where(at[None, :], 0.0, rights) - entries * edge[None, :]
-    return total, jnp.hstack(residuals), rights
+def _less_products(first: Array, left: Sequence[Array], right: Sequence[Array]) -> Array:
+    for a, b in zip(left, right, strict=True):
+        first -= a * b
+    return first
 
 
 def convex_inverse(matrix: Array) -> tuple[Array, Array]:
-    """The modified Cholesky bound of Gill and Murray raises only the pivots that are unsafe."""
-    size = jnp.max(jnp.abs(matrix)) + 1e-30
+    """By the sweep operator, which is Gauss-Jordan elimination in a form that keeps symmetry.
 
-    def reciprocal(k: int, column: Array) -> Array:
-        pivot = jnp.maximum(jnp.abs(column[k]), LEAST_PIVOT * size)
-        for j in range(k + 1, len(matrix)):
-            pivot = jnp.maximum(pivot, column[j] ** 2 / size)
-        return 1 / pivot
-
-    inverse, pivots = _eliminate(matrix, reciprocal)
-    return inverse, jnp.min(jnp.stack(pivots))
+    The modified Cholesky bound of Gill and Murray raises only the pivots that are unsafe.
+    """
+    size, pivots = jnp.max(jnp.abs(matrix)) + 1e-30, []
+    for k, at in enumerate(np.eye(len(matrix), dtype=bool)):
+        entries = jnp.unstack(column := matrix[k])
+        pivots.append(entries[k])
+        pivot = jnp.maximum(jnp.abs(entries[k]), LEAST_PIVOT * size)
+        for entry in entries[k + 1 :]:
+            pivot = jnp.maximum(pivot, entry**2 / size)
+        edge = jnp.where(at, -1.0, column)
+        rest = jnp.where(at[:, None] | at[None, :], 0.0, matrix)
+        matrix = rest - edge[:, None] * edge[None, :] * (1 / pivot)
+    return -matrix, functools.reduce(jnp.minimum, pivots)
 
 
 def cholesky_inverse(matrix: Array) -> Array:

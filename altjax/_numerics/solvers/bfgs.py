@@ -21,6 +21,7 @@ from altjax._core.kernels import once
 from altjax._core.pytree import select
 from altjax._core.types import PyTree
 from altjax._numerics.linalg import product
+from altjax._numerics.linalg.semidefinite import diagonal
 
 # The diagonal of an inverse Hessian at a restart is this scale times (x + offset).
 _DIAGONAL_SCALE, _DIAGONAL_OFFSET = 0.2, 0.05
@@ -65,8 +66,9 @@ class Iterate(NamedTuple):
     Attributes:
         outputs: The auxiliary outputs of the merit function.
         inverse: The approximate inverse Hessian.
+        length: How far the next trial, a `step` along the `direction`, moves a coordinate at most.
         unscaled: Whether no update has yet set the scale of `inverse`.
-        rejections: The number of trials since one was accepted.
+        rejected: Whether the last trial was.
         restart_merit: The merit at the last restart.
         review_merit: The merit at the start of this review period.
         gradient_norm: The largest entry of the projected gradient.
@@ -81,8 +83,9 @@ class Iterate(NamedTuple):
     inverse: Array
     direction: Array
     step: Array
+    length: Array
     unscaled: Array
-    rejections: Array
+    rejected: Array
     restart_merit: Array
     review_merit: Array
     gradient_norm: Array
@@ -107,8 +110,9 @@ def first_iterate(start: Array, outputs: PyTree) -> Iterate:
         inverse=2 * _diagonal_inverse(start),
         direction=zero,
         step=jnp.float64(1.0),
+        length=jnp.float64(0.0),
         unscaled=jnp.array(True),
-        rejections=jnp.int32(0),
+        rejected=jnp.array(False),
         restart_merit=infinity,
         review_merit=infinity,
         gradient_norm=infinity,
@@ -120,14 +124,14 @@ def first_iterate(start: Array, outputs: PyTree) -> Iterate:
 
 def _diagonal_inverse(x: Array) -> Array:
     """Guess the inverse Hessian. Criteria steepen as a share nears 0, so small ones move less."""
-    return jnp.diag(_DIAGONAL_SCALE * (jnp.clip(x, 0.0, 1.0) + _DIAGONAL_OFFSET))
+    return _DIAGONAL_SCALE * np.eye(len(x)) * (jnp.clip(x, 0.0, 1.0) + _DIAGONAL_OFFSET)[None, :]
 
 
 def _search_direction(x: Array, gradient: Array, inverse: Array, box: Box) -> tuple[Array, Array]:
     """Return a descent direction, and the largest entry of the projected gradient."""
     room = jnp.where(gradient > 0, x - box.low, box.high - x)
     gradient_norm = jnp.max(jnp.where(room > 0, jnp.abs(gradient), 0.0))
-    active = room <= jnp.minimum(_ACTIVE_DISTANCE, jnp.abs(gradient) * jnp.diagonal(inverse))
+    active = room <= jnp.minimum(_ACTIVE_DISTANCE, jnp.abs(gradient) * diagonal(inverse))
     newton = -product(inverse, jnp.where(active, 0.0, gradient))
     return jnp.where(active, -jnp.sign(gradient) * room, newton), gradient_norm
 
@@ -154,20 +158,19 @@ def next_iterate(merit: Callable[[Array], tuple[Array, PyTree]], old: Iterate, b
     gradient = jnp.where(on_bound, jnp.clip(gradient, -STEEPEST_SLOPE, STEEPEST_SLOPE), gradient)
     move, started = x - old.x, old.iterations > 0
     predicted, change = jnp.sum(old.gradient * move), value - old.merit
-    flatter = jnp.abs(jnp.sum(gradient * move)) < -_SLOPE_FRACTION * predicted
-    wolfe = (change < _MERIT_ROUNDING) & flatter
+    slope = jnp.sum(gradient * move)  # It is not finite unless the whole gradient is.
+    wolfe = (change < _MERIT_ROUNDING) & (jnp.abs(slope) < -_SLOPE_FRACTION * predicted)
     armijo = change < _SUFFICIENT_DECREASE * jnp.minimum(predicted, 0.0)
-    accept = once(jnp.isfinite(value + jnp.sum(gradient)) & (armijo | wolfe))
+    accept = once(jnp.isfinite(value + slope) & (armijo | wolfe))
 
     # A rejected trial also updates the inverse: across a kink, that directs the next one along it.
-    update = started & (accept | (jnp.isfinite(change + jnp.sum(gradient)) & (old.rejections > 0)))
+    update = started & (accept | (jnp.isfinite(change + slope) & old.rejected))
     inverse, unscaled = select(
         update, _updated_inverse(old, move, gradient), (old.inverse, old.unscaled)
     )
-    length = old.step * jnp.max(jnp.abs(old.direction))
-    review = old.iterations % _REVIEW_PERIOD == 0
+    review = jax.lax.rem(old.iterations, np.int32(_REVIEW_PERIOD)) == 0
     stalled = review & (old.merit > old.review_merit - _LEAST_PROGRESS)
-    restart = ((length < _SHORTEST_MOVE) | stalled) & started
+    restart = ((old.length < _SHORTEST_MOVE) | stalled) & started
     x, value, gradient, outputs = select(accept, (x, value, gradient, outputs), old[:4])
     inverse = once(jnp.where(restart, _diagonal_inverse(x), inverse))
 
@@ -176,8 +179,9 @@ def next_iterate(merit: Callable[[Array], tuple[Array, PyTree]], old: Iterate, b
     direction, gradient_norm = _search_direction(x, jnp.where(held, 0.0, gradient), inverse, box)
     direction = once(jnp.where(held, 0.0, direction))
     backtrack = jnp.clip(0.5 * predicted / (predicted - change), _LEAST_BACKTRACK, _MOST_BACKTRACK)
-    backtrack = jnp.nan_to_num(backtrack, nan=_DEFAULT_BACKTRACK)
-    longest = jnp.where(accept | restart, _LONGEST_MOVE, backtrack * length)
+    backtrack = jnp.where(backtrack > 0, backtrack, _DEFAULT_BACKTRACK)
+    longest = jnp.where(accept | restart, _LONGEST_MOVE, backtrack * old.length)
+    whole = jnp.max(jnp.abs(direction))
     return Iterate(
         x=x,
         merit=value,
@@ -185,9 +189,10 @@ def next_iterate(merit: Callable[[Array], tuple[Array, PyTree]], old: Iterate, b
         outputs=outputs,
         inverse=inverse,
         direction=direction,
-        step=jnp.minimum(1.0, longest / (jnp.max(jnp.abs(direction)) + 1e-300)),
+        step=jnp.minimum(1.0, longest / (whole + 1e-300)),
+        length=jnp.minimum(whole, longest),
         unscaled=unscaled | restart,
-        rejections=jnp.where(accept, 0, old.rejections + 1),
+        rejected=~accept,
         restart_merit=jnp.where(restart, value, old.restart_merit),
         review_merit=jnp.where(review, value, old.review_merit),
         gradient_norm=gradient_norm,

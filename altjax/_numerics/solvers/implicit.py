@@ -4,21 +4,32 @@ The derivatives come from the implicit function theorem, applied to the optimali
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from altjax._core.sharding import varying
 from altjax._core.status import Status, gated
 from altjax._core.types import PyTree
-from altjax._numerics.closures import as_floats, closure_converted
+from altjax._numerics.closures import (
+    as_floats,
+    closure_converted,
+    jacobian_rows,
+    nonzero_tangents,
+    with_entries,
+    without_derivatives,
+)
 from altjax._numerics.linalg import convex_inverse, product
 from altjax._numerics.solvers.descent import Minimum, Objective
 from altjax._numerics.solvers.newton import NewtonResult, damped_newton, value_gradient_hessian
 
 T = TypeVar("T")
+
+_Solution: TypeAlias = tuple[Array, Array]
+"""A minimum's coordinates followed by its multipliers, and its value."""
 
 # A curvature below this, in the unit box, marks a ridge, along which the solution is not moved.
 _RIDGE = 1e-6
@@ -33,12 +44,12 @@ def _directional_derivative(
     return jax.jvp(lambda inputs: function(gated(ok, inputs)), (inputs,), (tangents,))[1]
 
 
-def _least_norm(system: Array, right: Array) -> Array:
-    """Solve a symmetric system, without moving in the directions in which it is flat."""
+def _least_norm_inverse(system: Array) -> Array:
+    """Invert a symmetric system, without moving in the directions in which it is flat."""
     curvatures, axes = jnp.linalg.eigh(jax.lax.stop_gradient(system))
     cutoff = jnp.maximum(_RIDGE, _EIGENVALUE_ROUNDING * jnp.max(jnp.abs(curvatures)))
     flat = (axes * (jnp.abs(curvatures) < cutoff)[None, :]) @ axes.T
-    return jnp.linalg.solve(system + flat, right - flat @ right)
+    return jnp.linalg.solve(system + flat, np.eye(len(system)) - flat)
 
 
 def smooth_minimum(
@@ -84,50 +95,59 @@ def smooth_minimum(
 
 
 def constrained_minimum(
-    objective: Objective,
-    search: Callable[[Objective, PyTree], tuple[Minimum, T]],
-    hints: PyTree,
-    like: Array,
+    objective: Objective, search: Callable[[Objective], tuple[Minimum, T]], like: Array
 ) -> tuple[Minimum, T]:
-    """Return the minimum from `search(objective, hints)`, with active bounds and constraints held.
+    """Return `search(objective)`, differentiable in whatever the objective closes over.
 
     The value's derivative is that of the Lagrangian (the envelope theorem), so it is right on a
-    ridge. The solution's comes from the least-norm solution of the linearised optimality system.
-    What else the search gives comes back as floats, with no derivative.
+    ridge, and needs no Hessian. The solution's comes from the least-norm solution of the linearised
+    optimality system, with active bounds and constraints held. Nothing else has a derivative.
     """
     function, captured = closure_converted(objective, varying(like))
-
-    def lagrangian(x: Array, multipliers: Array, inputs: list[Array]) -> Array:
-        value, slack, _ = function(x, inputs)
-        return value - jnp.sum(multipliers * slack)
+    minimum, rest = without_derivatives(lambda: search(lambda x: function(x, captured)))
+    size = len(like)
 
     @jax.custom_jvp
-    def solve(inputs: list[Array], hints: PyTree) -> tuple[Minimum, T]:
-        return as_floats(search(lambda x: function(x, inputs), hints))
+    def attached(inputs: list[Array], solution: _Solution, ok: Array, free: Array) -> _Solution:
+        return solution
 
-    @solve.defjvp
-    def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-        minimum, rest = solve(*primals)
-        inputs, ok, split = primals[0], minimum.status == Status.SUCCESS, len(minimum.x)
-        point = gated(ok, jnp.concatenate([minimum.x, minimum.multipliers]))
-        moving = ok & jnp.concatenate([minimum.inside > 0, minimum.multipliers > 0])
+    @jax.jit
+    def slopes(
+        inputs: list[Array], moving: dict[int, Array], point: Array, ok: Array, free: Array
+    ) -> tuple[PyTree, PyTree]:
+        """Return the derivatives of the point and of the value in each of the moving inputs."""
+        inputs, moving, point = gated(ok, varying((inputs, moving, point)))
 
-        def saddle(point: Array, inputs: list[Array]) -> Array:
-            point = gated(moving, point)
-            return lagrangian(point[:split], point[split:], inputs)
+        def lagrangian(point: Array, moving: dict[int, Array]) -> Array:
+            x, multipliers = jnp.split(gated(free, point), [size])
+            value, slack, _ = function(x, with_entries(inputs, moving))
+            return value - jnp.sum(multipliers * slack)
 
-        value, gradient_change = _directional_derivative(
-            lambda inputs: jax.value_and_grad(saddle)(point, inputs), inputs, tangents[0], ok
+        (_, of_value), (system, mixed) = jacobian_rows(
+            lambda point: jax.grad(lagrangian, (0, 1))(point, moving), point
         )
-        system = jax.hessian(saddle)(point, gated(ok, inputs))
-        system = jnp.where(moving[:, None] & moving[None, :], system, 0.0)
-        move = jnp.where(moving, -_least_norm(system, jnp.where(moving, gradient_change, 0.0)), 0.0)
-        zeros, others = jax.tree.map(jnp.zeros_like, (minimum, rest))
-        value = jnp.where(ok, value, 0.0)
-        change = zeros._replace(x=move[:split], multipliers=move[split:], value=value)
-        return (minimum, rest), (change, others)
+        inverse = _least_norm_inverse(jnp.where(free[:, None] & free[None, :], system, 0.0))
+        mixed = {
+            at: jnp.where(free[:, None], rows.reshape(len(free), -1), 0.0)
+            for at, rows in mixed.items()
+        }
+        of_point = {
+            at: jnp.where(free[:, None], -inverse @ rows, 0.0) for at, rows in mixed.items()
+        }
+        return of_point, jax.tree.map(lambda slope: jnp.where(ok, slope, 0.0), of_value)
 
-    minimum, rest = solve(captured, varying(hints))
-    return minimum._replace(
-        inside=minimum.inside > 0, status=minimum.status.astype(jnp.int32)
-    ), rest
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[_Solution, _Solution]:
+        (inputs, _, ok, free), changes = primals, nonzero_tangents(tangents[0])
+        point, value = attached(*primals)
+        moving = {at: inputs[at] for at in changes}
+        of_point, of_value = slopes(inputs, moving, point, ok > 0, free > 0)
+        move = sum((of_point[at] @ jnp.ravel(changes[at]) for at in changes), jnp.zeros_like(point))
+        gain = sum((jnp.sum(of_value[at] * changes[at]) for at in changes), jnp.zeros_like(value))
+        return (point, value), (move, gain)
+
+    attached.defjvp(rule, symbolic_zeros=True)
+    ok = minimum.status == Status.SUCCESS
+    flags = ok, ok & jnp.concatenate([minimum.inside, minimum.multipliers > 0])
+    solution = jnp.concatenate([minimum.x, minimum.multipliers]), minimum.value
+    point, value = attached(captured, solution, *as_floats(flags))
+    return minimum._replace(x=point[:size], value=value), rest

@@ -21,9 +21,9 @@ from jax import Array
 
 from altjax._compile import UserFunction
 from altjax._core.kernels import once, packed_loop
-from altjax._core.pytree import select, take
+from altjax._core.pytree import select, stack, take
 from altjax._core.status import Status
-from altjax._core.types import PyTree
+from altjax._core.types import AnyArray, PyTree
 from altjax._numerics.solvers import descent
 from altjax._numerics.solvers.bfgs import Box, Iterate
 from altjax._numerics.solvers.descent import FEASIBLE, Descent, Minimum, Objective
@@ -124,13 +124,28 @@ class Tally(NamedTuple):
     singular: Array
 
 
+class _Ranked(NamedTuple):
+    """A minimum, and how it compares with others.
+
+    Attributes:
+        key: It orders feasible results by their value, and then the rest by their violation.
+        cutoff: The value that another descent must beat, or inf unless this one succeeded.
+    """
+
+    minimum: Minimum
+    key: Array
+    cutoff: Array
+    degenerate: Array
+
+
 class _Search(NamedTuple):
     """The state of the multistart.
 
     Attributes:
+        lanes: A batch of descents. A single one has no batch axis, which keeps its program small.
         numbers: The serial number of each lane's start.
         values: The value at which each start ended, by its serial number.
-        neighbours: The incumbent's neighbours. Those that were tried are NaN.
+        tried: The number of the incumbent's neighbours that were tried.
         drawn: The number of starts that were not neighbours.
         starts: The number of all starts.
     """
@@ -138,8 +153,8 @@ class _Search(NamedTuple):
     lanes: Descent
     numbers: Array
     values: Array
-    best: Minimum
-    neighbours: Array
+    best: _Ranked
+    tried: Array
     drawn: Array
     starts: Array
 
@@ -158,125 +173,131 @@ def global_minimum(
     optimizer: UserFunction | None = None,
 ) -> tuple[Minimum, Tally]:
     """Return the best minimum that the starts lead to. It is not differentiable."""
-    box, centre = space.box, screen.points[0]
-    batched = _map_one_lane if effort.lanes == 1 else jax.vmap
-    queue, candidate_merits, usable = _sorted_screen(screen, space.near, effort)
+    box, centre, single = space.box, screen.points[0], effort.lanes == 1
+    order, candidate_merits, usable = _sorted_screen(screen, space.near, effort)
+    records = max(effort.max_starts, len(candidate_merits)) * 3 // 2 + _SPARE_RECORDS
 
-    def degenerate(minimum: Minimum, by: float = _DEGENERATE) -> Array:
+    def batched(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return function if single else jax.vmap(function)
+
+    def exceeds(minimum: Minimum, by: float) -> Array:
         tie_breaker = minimum.tie_breaker
         return (tie_breaker > screen.least_tie_breaker + by) | (tie_breaker == jnp.inf)
 
-    def score(minimum: Minimum) -> Array:
-        return (
-            minimum.value
-            + _DEGENERATE_COST * degenerate(minimum)
-            + _SINGULAR_COST * degenerate(minimum, _SINGULAR)
-        )
-
-    def sort_key(minimum: Minimum) -> Array:
-        """Order feasible results by their score, and then the rest by their violation."""
+    def ranked(minimum: Minimum) -> _Ranked:
+        solved, violation = minimum.status == Status.SUCCESS, minimum.violation
+        degenerate = exceeds(minimum, _DEGENERATE)
+        cost = jnp.where(degenerate, _DEGENERATE_COST, 0.0)
+        score = minimum.value + jnp.where(exceeds(minimum, _SINGULAR), cost + _SINGULAR_COST, cost)
         # A descent that did not finish, yet got clearly lower, shows that a minimum is not global.
-        unfinished = jnp.where(minimum.status == Status.SUCCESS, 0.0, _SAME_VALUE)
-        violation = minimum.violation
-        infeasible = 1e100 * jnp.minimum(violation, 1e100)
-        return jnp.where(violation <= FEASIBLE, score(minimum) + unfinished, infeasible)
+        key = jnp.where(solved, score, score + _SAME_VALUE)
+        key = jnp.where(violation <= FEASIBLE, key, 1e100 * jnp.minimum(violation, 1e100))
+        return _Ranked(minimum, key, jnp.where(solved, score, jnp.inf), degenerate)
 
-    def cutoff(best: Minimum) -> Array:
-        return jnp.where(best.status == Status.SUCCESS, score(best), jnp.inf)
-
-    def neighbours(best: Minimum) -> Array:
-        inwards = best.x + _INWARD_FRACTION * jnp.where(space.piecewise, 0.0, centre - best.x)
-        return jnp.vstack([jnp.where(degenerate(best), inwards, jnp.nan), space.neighbours(best.x)])
+    def closed(lane: Descent, incumbent: Array) -> tuple[Descent, _Ranked, Array]:
+        """Return a lane in its next round or else idle, its result, and a value to record."""
+        minimum, following, again = descent.end_round(lane, box)
+        again, minimum = once(again), minimum._replace(status=once(minimum.status))
+        finished, result = (lane.stage == descent.ROUND_OVER) & ~again, ranked(minimum)
+        value = jnp.where(finished & (minimum.status == Status.SUCCESS), minimum.value, jnp.inf)
+        penalised = descent.penalised_value(lane.iterate, lane.tie_weight)
+        value = jnp.where(lane.stage == descent.PRUNED, penalised, value)
+        value = jnp.where(lane.stage == descent.DUPLICATE, incumbent, value)
+        idle = lane._replace(
+            stage=jnp.where(lane.stage > descent.RUNNING, descent.IDLE, lane.stage)
+        )
+        result = result._replace(key=jnp.where(finished, result.key, jnp.inf))
+        return select(again, following, idle), result, value
 
     def record(state: _Search) -> _Search:
         """Record the descents that have ended, and begin the next round of those that need one."""
-        lanes, old = state.lanes, state.best
-        minima, following, again = batched(lambda lane: descent.end_round(lane, box))(lanes)
-        again, minima = once(again), minima._replace(status=once(minima.status))
-        ended = (lanes.stage > descent.RUNNING) & ~again
-        finished = ended & (lanes.stage == descent.ROUND_OVER)
-        values = jnp.where(minima.status == Status.SUCCESS, minima.value, jnp.inf)
-        penalised = descent.penalised_value(lanes.iterate, lanes.tie_weight)
-        values = jnp.where(lanes.stage == descent.PRUNED, penalised, values)
-        values = jnp.where(lanes.stage == descent.DUPLICATE, old.value, values)
-        place = jnp.where(ended, state.numbers, len(state.values))
-
-        keys = jnp.where(finished, batched(sort_key)(minima), jnp.inf)
-        leader = take(minima, jnp.argmin(keys))
-        better = once(jnp.min(keys) < sort_key(old) - _LEAST_GAIN)
-        moved = better & (leader.status == Status.SUCCESS)
-        moved &= score(leader) < cutoff(old) - _CLEAR_GAIN
-        idle = lanes._replace(stage=jnp.where(ended, descent.IDLE, lanes.stage))
+        old = state.best
+        lanes, results, values = batched(lambda lane: closed(lane, old.minimum.value))(state.lanes)
+        leader = results if single else take(results, jnp.argmin(results.key))
+        better = once(leader.key < old.key - _LEAST_GAIN)
+        places = jnp.reshape(state.numbers, (-1, 1)) == np.arange(records)[None, :]
+        values = jnp.min(jnp.where(places, jnp.reshape(values, (-1, 1)), jnp.inf), axis=0)
         return state._replace(
-            lanes=batched(select)(again, following, idle),
-            values=state.values.at[place].set(values, mode="drop"),
+            lanes=lanes,
+            values=jnp.minimum(state.values, values),
             best=select(better, leader, old),
-            neighbours=jnp.where(moved, neighbours(leader), state.neighbours),
+            tried=jnp.where(better & (leader.cutoff < old.cutoff - _CLEAR_GAIN), 0, state.tried),
         )
 
     def refill(state: _Search) -> _Search:
         """Give the idle lanes new starts, from the three sources in order."""
-        best, idle = state.best, state.lanes.stage == descent.IDLE
-        solved, position = best.status == Status.SUCCESS, jnp.cumsum(idle) - 1
+        (best, _, cutoff, degenerate), idle = state.best, state.lanes.stage == descent.IDLE
+        solved, position = best.status == Status.SUCCESS, _count_before(idle)
+        inwards = best.x + _INWARD_FRACTION * ~space.piecewise * (centre - best.x)
+        neighbours = jnp.vstack([jnp.where(degenerate, inwards, jnp.nan), space.neighbours(best.x)])
+        neighbours = once(neighbours)
+        exists = solved & jnp.all(jnp.isfinite(neighbours), axis=1)
         # `first`, `second` and `third` are the positions at which the sources run out.
-        promising = jnp.sum(candidate_merits < cutoff(best) + effort.margin)
-        first = jnp.maximum(promising, jnp.minimum(effort.min_starts, usable))
+        first = jnp.sum(candidate_merits < cutoff + effort.margin)
+        if effort.min_starts:
+            first = jnp.maximum(first, jnp.minimum(effort.min_starts, usable))
         first = jnp.maximum(first - state.drawn, 0)
-        waiting = jnp.all(jnp.isfinite(state.neighbours), axis=1)
-        second = first + jnp.sum(waiting)
-        has_empty = jnp.any(space.shares & (best.x < _EMPTY_SHARE))
-        wanted = _budget(state.values, best.value, has_empty, effort) if effort.patience else 0
-        # A feasible descent that did not converge still leaves a point from which to redraw.
-        redraws = (best.violation <= FEASIBLE) & (effort.patience > 0)
-        most = jnp.where(redraws, len(state.values), jnp.minimum(effort.max_starts, usable))
-        wanted = jnp.where(solved, wanted, most)
-        third = jnp.maximum(second, jnp.where(usable > 0, wanted - state.starts, 0))
-        taken = idle & (position < jnp.minimum(third, len(state.values) - state.starts))
+        second = first + jnp.maximum(jnp.sum(exists) - state.tried, 0)
+        wanted, most = 0, jnp.minimum(effort.max_starts, usable)
+        if effort.patience:
+            has_empty = jnp.any(space.shares & (best.x < _EMPTY_SHARE))
+            wanted = _budget(state.values, best.value, has_empty, effort)
+            # A feasible descent that did not converge still leaves a point from which to redraw.
+            redraws = best.violation <= FEASIBLE
+            most = jnp.where(redraws, records, most)
+        third = jnp.maximum(second, jnp.where(solved, wanted, most) - state.starts)
+        taken = idle & (position < jnp.minimum(third, records - state.starts))
         taken, first = once((taken, first))
         nearby = taken & (position >= first) & (position < second)
-        # Which of the waiting neighbours each lane takes.
-        picks = waiting[None, :] & (jnp.cumsum(waiting)[None, :] == (position - first + 1)[:, None])
-        drawn = state.drawn + jnp.cumsum(taken & ~nearby) - 1
+        ranks = jnp.where(exists, _count_before(exists), -1)
 
-        def begin(index: Array, nearby: Array, picks: Array, taken: Array) -> Descent:
-            later = jnp.maximum(index - len(candidate_merits), 0) * redraws
-            x = queue[(index - (later + 1) // 2) % jnp.maximum(usable, 1)]
+        def begin(index: Array, nearby: Array, rank: Array, taken: Array) -> Descent:
+            def screened(index: Array) -> Array:
+                return _row(screen.points, _row(order, jax.lax.rem(index, jnp.maximum(usable, 1))))
+
             if effort.patience:
-                fractions = jnp.asarray(space.redrawn)[later // 2 % len(space.redrawn)]
-                donor = screen.points[later % len(space.points)]
-                x = jnp.where(later % 2 == 1, best.x + fractions * (donor - best.x), x)
-            x = once(jnp.where(nearby, state.neighbours[jnp.argmax(picks)], x))
-            offset = jnp.where(space.piecewise, 2 * piece_index(x), 0.0)
+                later = jnp.maximum(index - len(candidate_merits), 0) * redraws
+                fractions = _row(space.redrawn, jax.lax.rem(later >> 1, len(space.redrawn)))
+                donor = _row(screen.points, jax.lax.rem(later, len(space.points)))
+                redrawn = best.x + fractions * (donor - best.x)
+                x = jnp.where(later & 1 == 1, redrawn, screened(index - (later + 1 >> 1)))
+            else:
+                x = screened(index)
+            neighbour = jnp.sum(jnp.where((ranks == rank)[:, None], neighbours, 0.0), axis=0)
+            x = once(jnp.where(nearby, neighbour, x))
+            offset = _offset(x, space)
             if optimizer is not None:
                 x = offset + optax_descent(
                     lambda u: objective(offset + u), x - offset, box, optimizer, taken
                 )
-            heavy = (index % _PENALTY_PERIOD == 2) | (~solved & (index > effort.lanes))
+            heavy = (jax.lax.rem(index, _PENALTY_PERIOD) == 2) | (~solved & (index > effort.lanes))
             penalty = jnp.where(heavy, _HEAVY_PENALTY, _LIGHT_PENALTY)
-            ties = (effort.break_ties | degenerate(best)) & (screen.least_tie_breaker < jnp.inf)
-            weight = jnp.where(index % _TIE_PERIOD == 0, _HEAVY_TIE_WEIGHT, _LIGHT_TIE_WEIGHT)
-            return descent.begin(x, offset, constraints, penalty, jnp.where(ties, weight, 0.0))
+            ties = (effort.break_ties | degenerate) & (screen.least_tie_breaker < jnp.inf)
+            heavy = jax.lax.rem(index, _TIE_PERIOD) == 0
+            weight = jnp.where(ties, jnp.where(heavy, _HEAVY_TIE_WEIGHT, _LIGHT_TIE_WEIGHT), 0.0)
+            return descent.begin(x, offset, constraints, penalty, weight)
 
-        new = batched(begin)(drawn, nearby, picks, taken)
-        used = jnp.any(picks & nearby[:, None], axis=0)
+        drawn = taken & ~nearby
+        indices = state.drawn + _count_before(drawn) + drawn - 1
+        new = batched(begin)(indices, nearby, state.tried + position - first, taken)
         return state._replace(
             lanes=batched(select)(taken, new, state.lanes),
             numbers=jnp.where(taken, state.starts + position, state.numbers),
-            neighbours=jnp.where(used[:, None], jnp.nan, state.neighbours),
-            drawn=drawn[-1] + 1,
+            tried=state.tried + jnp.sum(nearby),
+            drawn=state.drawn + jnp.sum(drawn),
             starts=state.starts + jnp.sum(taken),
         )
 
-    def run(lanes: Descent, best: Minimum) -> Descent:
+    def run(lanes: Descent, best: _Ranked) -> Descent:
         """Iterate until half of the running descents have stopped."""
-        to_beat, half = cutoff(best), jnp.sum(lanes.stage == descent.RUNNING) // 2
+        half = 0 if single else jnp.sum(lanes.stage == descent.RUNNING) >> 1
 
         def at(progress: tuple[Iterate, Array]) -> Descent:
             return lanes._replace(iterate=progress[0], stage=progress[1])
 
         def advance(lane: Descent) -> tuple[Iterate, Array]:
-            new = descent.advance(objective, lane, box, best.x, to_beat)
-            if effort.lanes == 1:
+            new = descent.advance(objective, lane, box, best.minimum.x, best.cutoff)
+            if single:
                 return new
             return select(lane.stage == descent.RUNNING, new, (lane.iterate, lane.stage))
 
@@ -287,45 +308,44 @@ def global_minimum(
         )
         return at(last)
 
-    def step(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
-        new = refill(record(state[0]))
-        lanes = run(new.lanes, new.best)
-        return new._replace(lanes=lanes), jnp.any(lanes.stage != descent.IDLE)
+    def step(state: _Search) -> _Search:
+        new = refill(record(state))
+        return new._replace(lanes=run(new.lanes, new.best))
 
-    best, zero = descent.unsolved(centre, constraints), jnp.float64(0.0)
-    blank = descent.begin(centre, 0 * centre, constraints, zero + 1, zero)
-    records = max(effort.max_starts, len(candidate_merits)) * 3 // 2 + _SPARE_RECORDS
-    first = _Search(
-        lanes=jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (effort.lanes, *leaf.shape)),
-            blank._replace(stage=jnp.int32(descent.IDLE)),
-        ),
-        numbers=jnp.zeros(effort.lanes, int),
-        values=jnp.full(records, jnp.inf),
-        best=best,
-        neighbours=jnp.full(jax.eval_shape(neighbours, best).shape, jnp.nan),
-        drawn=jnp.int64(0),
-        starts=jnp.int64(0),
-    )
-    last = packed_loop(lambda state: state[1], step, (first, jnp.array(True)))[0]
-    reached = last.values < last.best.value + _SAME_VALUE
+    zero, infinity, count = jnp.float64(0.0), jnp.float64(jnp.inf), jnp.int64(0)
+    blank = descent.begin(centre, _offset(centre, space), constraints, zero + 1, zero)
+    # Like any pruned descent, this one gives way to a start. It has nothing to record.
+    blank, number = blank._replace(stage=jnp.int32(descent.PRUNED)), jnp.int64(records)
+    lanes, numbers = (blank, number) if single else stack([(blank, number)] * effort.lanes)
+    best = _Ranked(descent.unsolved(centre, constraints), zero + 1e200, infinity, jnp.array(False))
+    first = _Search(lanes, numbers, jnp.full(records, infinity), best, count, count, count)
+    last = packed_loop(lambda state: jnp.any(state.lanes.stage != descent.IDLE), step, first)
+    minimum = last.best.minimum
+    reached = last.values < minimum.value + _SAME_VALUE
     runner_up = jnp.min(jnp.where(reached, jnp.inf, last.values))
-    singular = degenerate(last.best, _SINGULAR)
-    return last.best, Tally(last.starts, jnp.sum(reached), runner_up, singular)
+    return minimum, Tally(last.starts, jnp.sum(reached), runner_up, exceeds(minimum, _SINGULAR))
 
 
-def _map_one_lane(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Return the equal of `vmap(function)` for a batch of one, which is quicker to trace."""
+def _count_before(flags: Array) -> Array | int:
+    """Return how many flags are set before each one of a vector. A scalar has none before it."""
+    if not flags.ndim:
+        return 0
+    return jnp.sum(np.tri(len(flags), k=-1, dtype=bool) & flags[None, :], axis=1)
 
-    def mapped(*arguments: PyTree) -> PyTree:
-        result = function(*jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, [0]), arguments))
-        return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, [0]), result)
 
-    return mapped
+def _row(table: AnyArray, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def _offset(x: Array, space: SearchSpace) -> Array:
+    """Return how far the pieces that hold x lie from the box."""
+    if not space.piecewise.any():
+        return jnp.float64(0.0)
+    return jnp.where(space.piecewise, 2 * piece_index(x), 0.0)
 
 
 def _sorted_screen(screen: Screen, near: np.ndarray, effort: Effort) -> tuple[Array, Array, Array]:
-    """Return the points in the order of trying, the candidates' merits, and how many are usable.
+    """Return the order in which to try the points, the candidates' merits, and how many are usable.
 
     Given starts come first, then the candidates by merit, then the rest by their lower neighbours.
     """
@@ -341,14 +361,14 @@ def _sorted_screen(screen: Screen, near: np.ndarray, effort: Effort) -> tuple[Ar
     keys = jnp.where(merits < jnp.inf, jnp.append(keys, np.full(given, -1e300)), jnp.inf)
     keys, order = jax.lax.sort_key_val(keys, np.arange(len(keys)))
     candidates = jnp.where(keys < _NOT_A_CANDIDATE, keys, jnp.inf)[: effort.candidates + given]
-    return screen.points[order], candidates, jnp.sum(merits < jnp.inf)
+    return order, candidates, jnp.sum(merits < jnp.inf)
 
 
 def _budget(values: Array, best: Array, has_empty: Array, effort: Effort) -> Array:
     """Return how many starts to make in all, given the values of those so far."""
     bins = jnp.log(jnp.maximum(values - best, _SAME_VALUE) / _SAME_VALUE) / _BIN_WIDTH
-    bins = jnp.where(bins < _BINS, bins, _BINS).astype(int)
-    first_seen = jnp.full(_BINS, len(values)).at[bins].min(np.arange(len(values)), mode="drop")
+    in_bin = once(jnp.floor(bins))[:, None] == np.arange(_BINS, dtype=float)[None, :]
+    first_seen = jnp.min(jnp.where(in_bin, np.arange(len(values))[:, None], len(values)), axis=0)
     latest = jnp.max(jnp.where(first_seen < len(values), first_seen, 0))
     wanted = effort.patience + 2 * latest + _STARTS_FOR_EMPTY * has_empty
     return jnp.minimum(wanted, effort.max_starts)

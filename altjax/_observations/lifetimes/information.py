@@ -23,7 +23,8 @@ from altjax._models.integration.failure_nodes import (
     FAST,
     Accuracy,
     Nodes,
-    densities,
+    among_others,
+    density,
 )
 from altjax._models.integration.failures import Integrand, may_be_rough_on_slope, over_failures
 from altjax._models.integration.segment_hazards import (
@@ -34,13 +35,16 @@ from altjax._models.integration.segment_hazards import (
 )
 from altjax._models.law import AbstractLaw
 from altjax._numerics.adaptive import TOLERANCE, Integral
-from altjax._numerics.linalg import as_columns, gram
+from altjax._numerics.linalg import gram
+from altjax._numerics.linalg.semidefinite import added, diagonal
 from altjax._numerics.quadrature import tanh_sinh
 from altjax._numerics.special.elementary import shifted
 from altjax._observations.base import Information, InformationMethod
 from altjax._observations.lifetimes.hessian import mean_hessian
 from altjax._observations.lifetimes.stops import EMPTY_INTERVAL, end_time, profile_and_stop
 
+# At a constant stress this tanh-sinh rule is accurate, so searches and values share it.
+_AT_ONE_STRESS = 32, 3.0, 3.0
 # Under a bounded life, the information exists only if more than this share of units survives.
 _LEAST_SURVIVING = 1e-9
 # The information counts as infinite if the tails that quadrature omits carry this share of it. The
@@ -89,15 +93,14 @@ def information(
         refined = result.exceeds(result.unrefined_error, TOLERANCE)
         if isinstance(window, InspectedWindow) or may_be_rough_on_slope(model, profile):
             # The Hessian has integrals of its own here, for the causes or along a slope.
-            refined |= result.exceeds(abs(jnp.diagonal(matrix - result.matrix)), TOLERANCE)
+            refined |= result.exceeds(abs(diagonal(matrix - result.matrix)), TOLERANCE)
         return result._replace(matrix=jnp.where(refined, result.matrix, matrix))
 
     return scheme._mean_over_windows(within, hazard_function(model, params, profile))
 
 
 def _outer_sum(weights: Array, gradients: Array) -> Array:
-    weights, columns = once((weights, as_columns(gradients)))
-    return gram(columns, weights)
+    return gram(*once((jnp.moveaxis(gradients, -1, 0), weights)))
 
 
 def _of_exact_times(
@@ -105,13 +108,14 @@ def _of_exact_times(
 ) -> Information:
     shortcuts = model._shortcuts
     profile, stop = profile_and_stop(model, params, profile, window)
-    rule = (FAST if accuracy is ACCURATE and len(profile) == 1 else accuracy).in_probability
+    shared = len(profile) == 1 and accuracy in (FAST, ACCURATE)
+    rule = _AT_ONE_STRESS if shared else accuracy.in_probability
     if (known := shortcuts.scores(params, profile, stop, tanh_sinh(*rule))) is None:
         end = end_time(model, params, profile, window, stop)
         result = _by_quadrature(model, params, profile, window, end, accuracy)
     else:
         weights = known.weights * window.at_risk(known.hazards)
-        result = Information(_outer_sum(weights, known.gradients))
+        result = Information(gram(*once((known.gradients, weights))))
     regular = shortcuts.is_regular(params)
     if Can.BOUNDED in shortcuts.can:
         regular &= ~(hazard_at(model, params, profile, stop) > -np.log(_LEAST_SURVIVING))
@@ -141,12 +145,13 @@ def _by_quadrature(
     )
 
     def at_node(moment: Moment) -> Integrand:
-        def gradients(law: AbstractLaw, values: Values) -> tuple[Array, Array]:
-            return law._parameters.jacobian(lambda p: law._log_rates(p, moment), values)[1]
+        def rates(law: AbstractLaw, values: Values) -> tuple[Array, ...]:
+            logs, scores = law._parameters.jacobian(lambda p: law._log_rates(p, moment), values)
+            return density(law, values, moment, logs), logs[0], *scores
 
-        log_survival = model._log_survival(params, moment)
-        each, at_risk = densities(model, params, moment), window.at_risk(-log_survival)
-        of_survival, of_hazard = zip(*model._over_causes(gradients, params), strict=True)
+        alone, logs, of_survival, of_hazard = zip(*model._over_causes(rates, params), strict=True)
+        log_survival, each = added(logs), among_others(alone, logs)
+        at_risk = window.at_risk(-log_survival)
         if accuracy.refines and Can.VALID not in model._shortcuts.can:
             # Where a user's hazard is zero, or underflows, its log has no gradient.
             of_hazard = tuple(
@@ -157,10 +162,10 @@ def _by_quadrature(
         if not accuracy.refines:
             return Integrand(values)
         slopes = jnp.concatenate([jnp.ones(1), *of_survival])
-        by_cause = [density * scores for density, scores in zip(each, of_hazard, strict=True)]
-        density = sum(each) * slopes + jnp.concatenate([jnp.zeros(1), *by_cause])
+        by_cause = [f * scores for f, scores in zip(each, of_hazard, strict=True)]
+        falls = sum(each) * slopes + jnp.concatenate([jnp.zeros(1), *by_cause])
         parts = jnp.concatenate([weight * scores**2 for weight, scores in values])
-        return Integrand(values, parts, jnp.exp(log_survival) * slopes, density)
+        return Integrand(values, parts, jnp.exp(log_survival) * slopes, falls)
 
     def total(nodes: Nodes) -> tuple[list[Array], Array | float]:
         blocks = map_each(lambda cause: _outer_sum(nodes.widths * cause[0], cause[1]), nodes.values)
@@ -176,7 +181,7 @@ def _by_quadrature(
     matrix = _block_diagonal(blocks)
     if not may_diverge:
         return Information.of(matrix, False, *errors)
-    diverges = jnp.any(lost > _DIVERGENT_SHARE * jnp.diagonal(matrix) + _DIVERGENT_FLOOR)
+    diverges = jnp.any(lost > _DIVERGENT_SHARE * diagonal(matrix) + _DIVERGENT_FLOOR)
     result = Information.of(matrix, diverges, *errors)
     return result._replace(error=result.error + lost) if accuracy.refines else result
 

@@ -15,7 +15,7 @@ from altjax._experiment.plan import Plan
 from altjax._experiment.profiles.segments import Segments
 from altjax._models.degradation import Degradation
 from altjax._models.integration.failure_nodes import Accuracy
-from altjax._numerics.linalg import as_columns, gram
+from altjax._numerics.linalg import gram
 from altjax._numerics.special.elementary import shifted
 from altjax._observations.base import AbstractObservation, Information, InformationMethod
 from altjax._observations.readings import diagnosis, likelihood, sampling
@@ -64,7 +64,7 @@ class Readings(AbstractObservation[Degradation, DegradationData]):
         matrix = jnp.zeros((parameters.size, parameters.size))
         for weight, a, b in process._scores(jnp.where(idle, 0.0, level), params["sigma"]):
             scores = jnp.where(idle[:, None], 0.0, a * by_level + b * by_sigma)
-            matrix += gram(as_columns(scores), weight + jnp.zeros(len(times)))
+            matrix += gram(scores.T, weight + jnp.zeros(len(times)))
         return Information.of(matrix / (1 if process._repeated else len(times)))
 
     def resample(
