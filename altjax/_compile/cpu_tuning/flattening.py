@@ -114,6 +114,8 @@ class _Builder(Inliner[Value]):
             return self._inlined(params["branches"][int(index)], inputs[1:])
         if (flow := flow_of(equation)) and params.get("branches_platforms") is None:
             return self._flow(equation, flow, inputs, avals)
+        if name == "convert_element_type" and inputs[0].aval.dtype == avals[0].dtype:
+            return inputs
         if name == "optimization_barrier":
             return [self._shared(equation, [value], [value.aval])[0] for value in inputs]
         for pair in (inputs, inputs[::-1]) if name == "mul" else ():

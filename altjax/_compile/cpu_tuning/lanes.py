@@ -18,6 +18,7 @@ ELEMENTWISE = frozenset(
     gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
     select_n sign sqrt square sub tanh xor""".split()  # noqa: SIM905
 )
+_SAME_SHAPES = {"clamp", "select_n"}
 # Their parameters name axes from the front, and leave any further one alone.
 _BY_AXIS = {
     *JOINS,
@@ -72,14 +73,16 @@ def by_lane(on: Array, new: Sequence[Array], old: Sequence[Array]) -> list[Array
 
 
 def aligned(node: Node, operands: Sequence[Array], width: int) -> list[Array]:
-    """Return the operands of an elementwise node, each in the shape of its result."""
-    shape = (*node.outputs[0].aval.shape, width)
-    return [
-        lax.broadcast_in_dim(
-            array, shape, [*range(value.aval.ndim), *[len(shape) - 1] * has_lanes(array, value)]
-        )
-        for array, value in zip(operands, node.inputs, strict=True)
-    ]
+    """Return the operands of an elementwise node in shapes that it broadcasts by itself."""
+    shape, whole = (*node.outputs[0].aval.shape, width), node.name in _SAME_SHAPES
+
+    def fitted(array: Array, value: Value) -> Array:
+        if array.shape == shape or not (whole or (array.ndim and array.ndim < len(shape))):
+            return array
+        axes = [*range(value.aval.ndim), *[len(shape) - 1] * has_lanes(array, value)]
+        return lax.broadcast_in_dim(array, shape, axes)
+
+    return [*map(fitted, operands, node.inputs)]
 
 
 def batched(node: Node, operands: Sequence[Array], width: int) -> list[Array]:

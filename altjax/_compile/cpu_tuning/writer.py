@@ -33,16 +33,21 @@ class Writer:
         self._by_row, self._width, self._cpu = by_row, width, platform == "cpu"
         self._kept = fusion.kept(whole, self._size) if self._cpu else set()
         self._arrays: dict[Value, Array] = {}
+        self._spread: dict[Value, Array] = {}
 
     def _size(self, value: Value) -> int:
         return value.aval.size * (self._width if value in self._by_row else 1)
 
     def given(self, values: Sequence[Value], arrays: Sequence[Array]) -> None:
+        """Set values from outside their nodes. This may begin or end a block."""
         self._arrays.update(zip(values, arrays, strict=True))
+        self._spread.clear()
 
     def _read(self, value: Value) -> Array:
         if value.node is not None and value.node.is_spread:  # anew in each block, where it fuses
-            return self._primitive(value.node)[0]
+            if value not in self._spread:
+                self._spread[value] = self._primitive(value.node)[0]
+            return self._spread[value]
         return self._arrays[value] if value.constant is None else value.constant
 
     def with_lanes(self, values: Iterable[Value]) -> list[Array]:
@@ -65,14 +70,17 @@ class Writer:
                 self.given(node.outputs, self._shaped(node.outputs, node.outputs))
             elif not node.is_spread:
                 results, kept = self._primitive(node), node.outputs[0] in self._kept
-                self.given(node.outputs, lax.optimization_barrier(results) if kept else results)
+                results = lax.optimization_barrier(results) if kept else results
+                self._arrays.update(zip(node.outputs, results, strict=True))
 
     def call(
         self, block: Block, arguments: Sequence[Array], like: Sequence[Value], on: Array | bool
     ) -> list[Array]:
         self.given(block.arguments, arguments)
         self.write(block.nodes, on)
-        return self._shaped(block.results, like)
+        results = self._shaped(block.results, like)
+        self._spread.clear()
+        return results
 
     def _primitive(self, node: Node) -> list[Array]:
         name, operands, result = node.name, [*map(self._read, node.inputs)], node.outputs[0]

@@ -170,7 +170,7 @@ class DesignObjective:
         """Yield what must hold at a plan. A merely `typical` one need not be valid."""
         messages: list[str | Callable[[int], str]] = []
 
-        def of_draw(model: AbstractModel, params: Values) -> Array:
+        def of_draw(model: AbstractModel, params: Values) -> list[Array]:
             if typical:
                 checks = [
                     *model._parameters.checks(params),
@@ -181,7 +181,7 @@ class DesignObjective:
             for target in self.criterion._targets():
                 checks += target._checks(model, params)
             messages[:] = [message for _, message in checks]
-            return jnp.stack([jnp.all(ok) for ok, _ in checks])
+            return [jnp.all(ok) for ok, _ in checks]
 
         if self.weights is not None:
             usable = (self.weights >= 0) & finite(self.weights) & (self.weights.sum() > 0)
@@ -190,7 +190,7 @@ class DesignObjective:
             yield finite(self.earlier), "previous must be finite, and n positive."
         for model, draws in zip(self.models, self.draws, strict=True):
             alone = replace(self, models=(model,), draws=(draws,))
-            yield from zip(alone.over_draws(of_draw).T, list(messages), strict=True)
+            yield from zip(alone.over_draws(of_draw), list(messages), strict=True)
 
     def label(self) -> str:
         label = self.criterion._label(self.model)

@@ -231,7 +231,7 @@ def live_rows(live: Array, values: Array) -> Array:
 
 
 def panel_rule(edges: Array, across: Rule) -> Rule:
-    """Return the rule `across` between each edge and the next, with a column for each such panel."""
+    """Return the rule `across` between each edge and the next, with a column for each panel."""
     gaps = jnp.diff(edges)[None, :]
     return Rule(edges[None, :-1] + gaps * across.nodes[:, None], gaps * across.weights[:, None])
 
