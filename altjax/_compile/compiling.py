@@ -14,6 +14,7 @@ from jax.tree_util import PyTreeDef
 
 from altjax._compile import waiting
 from altjax._compile.backends import Backend, Executable, with_backend
+from altjax._compile.eager_derivatives import Places, by_jacobian, with_jacobian
 from altjax._compile.tracing.user_functions import (
     Recording,
     StandIn,
@@ -118,21 +119,29 @@ class _Code:
         run.__name__ = padded.__name__ = function.__name__
         recorded = jax.jit(run)
         self._task, self._function = task, padded if recording.room else run
-        self._executables: dict[Backend, Executable] = {}
+        self._executables: dict[tuple[Backend, Places], Executable] = {}
         self.recording, self.jitted = recording, jax.jit(self._function)
 
     def __call__(self, vectors: list[Array], arrays: list[PyTree]) -> PyTree:
-        if is_transformed():  # the outermost call decides how it is compiled
-            return self.jitted(vectors, arrays)
-        return with_backend(self._task, lambda backend: self._executable(backend)(vectors, arrays))
+        if not is_transformed():
+            return self._concrete((), vectors, arrays)
+        result = by_jacobian(lambda at: functools.partial(self._concrete, at), vectors, arrays)
+        # Otherwise the outermost call decides how it is compiled.
+        return self.jitted(vectors, arrays) if result is None else result
 
-    def _executable(self, backend: Backend) -> Executable:
-        if backend not in self._executables:
-            task, recording = self._task, self.recording
-            self._executables[backend] = backend.executable(
-                self._function, lambda: (task, recording.structure()), jax.default_backend()
-            )
-        return self._executables[backend]
+    def _concrete(self, places: Places, vectors: list[Array], arrays: list[PyTree]) -> PyTree:
+        """Run it, with the Jacobian in the leaves at any `places`."""
+        task, recording = self._task, self.recording
+
+        def run(backend: Backend) -> PyTree:
+            if (backend, places) not in self._executables:
+                function = with_jacobian(self._function, places) if places else self._function
+                self._executables[backend, places] = backend.executable(
+                    function, lambda: (task, places, recording.structure()), jax.default_backend()
+                )
+            return self._executables[backend, places](vectors, arrays)
+
+        return with_backend(task, run)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:

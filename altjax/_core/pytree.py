@@ -111,11 +111,29 @@ def alike(items: Sequence[PyTree]) -> list[list[int]]:
     return list(kinds.values())
 
 
+def mapped(function: Callable[..., T], count: int, axes: PyTree = 0) -> Callable[..., T]:
+    """Return `jax.vmap(function, axes)`, for a batch of `count`.
+
+    A batch of one is not mapped, since `vmap` traces the body of each loop several times more.
+    """
+    if count != 1:
+        return jax.vmap(function, axes, axis_size=count)
+
+    def of_one(*arguments: PyTree) -> T:
+        def only(axis: int | None, part: PyTree) -> PyTree:
+            return part if axis is None else jax.tree.map(lambda a: jnp.squeeze(a, axis), part)
+
+        result = function(*jax.tree.map(only, axes, arguments, is_leaf=lambda axis: axis is None))
+        return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
+
+    return of_one
+
+
 def map_alike(function: Callable[[PyTree], T], items: Sequence[PyTree]) -> T:
     """Return the stacked results of `function`, traced once for each structure among the items."""
     kinds = alike(items)
     parts = [
-        jax.vmap(function, axis_size=len(positions))(stack([items[at] for at in positions]))
+        mapped(function, len(positions))(stack([items[at] for at in positions]))
         for positions in kinds
     ]
     if len(parts) == 1:

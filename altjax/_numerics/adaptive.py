@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._core.closures import by_forward_mode, closure_converted
 from altjax._core.sharding import varying, while_loop
 from altjax._core.types import AnyArray, PyTree
-from altjax._numerics.closures import by_forward_mode, closure_converted
 from altjax._numerics.quadrature import gap_weights, null_rules
 
 TOLERANCE = 1e-7

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from altjax._core.closures import closure_converted
 from altjax._core.kernels import once
 from altjax._core.pytree import take
 from altjax._core.types import PyTree
-from altjax._numerics.closures import closure_converted
 from altjax._numerics.solvers.newton import value_gradient_hessian
 
 

@@ -218,7 +218,19 @@ def _split(axis: int, sizes: Shape, x: Any) -> list[Any]:
     return np.split(x, np.cumsum(sizes[:-1], dtype=int), axis)
 
 
-# These need operands of their full shapes. The last three have several results.
+def _decomposing(*_: Any, lower: bool, subset_by_index: Any, **__: Any) -> Kernel:
+    if subset_by_index is not None:
+        raise TypeError(subset_by_index)
+    return partial(_eigen, lower)
+
+
+def _eigen(lower: bool, x: Any) -> list[Any]:
+    finite = np.isfinite(x).all(axis=(-2, -1), keepdims=True)
+    values, vectors = np.linalg.eigh(np.where(finite, x, 0), "L" if lower else "U")
+    return [np.where(finite, vectors, np.nan), np.where(finite[..., 0], values, np.nan)]
+
+
+# These need operands of their full shapes. The last four have several results.
 SHAPED: dict[str, Callable[..., Kernel]] = {
     "argmax": _placing(np.argmax),
     "argmin": _placing(np.argmin),
@@ -252,6 +264,7 @@ SHAPED: dict[str, Callable[..., Kernel]] = {
     "stack": _stacking,
     "tile": lambda *_, reps: partial(np.tile, reps=reps),
     "transpose": lambda *_, permutation: operator.methodcaller("transpose", permutation),
+    "eigh": _decomposing,
     "sort": lambda *_, dimension, num_keys: partial(_sort, dimension, num_keys),
     "split": lambda *_, axis, sizes: partial(_split, axis, sizes),
     "unstack": lambda *_, axis: partial(np.moveaxis, source=axis, destination=0),

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, TypeAlias, TypeGuard
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from altjax._compile import UserFunction, argument_count, name_of
 from altjax._core.parameters import Parameters, Values
 from altjax._core.pytree import assign, map_alike, pytree, static
 from altjax._core.status import InputError
-from altjax._core.types import Number
+from altjax._core.types import Number, PyTree
 from altjax._design.criteria.labelled import labelled
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
@@ -27,8 +27,14 @@ from altjax._models.targets import (
 )
 from altjax._numerics.linalg.semidefinite import Semidefinite
 
-Loss = Callable[[Semidefinite, Plan], Array]
-"""A loss as a function of the information and its plan; inf if the plan estimates too little."""
+
+class Case(NamedTuple):
+    """A model at one set of planning values, with what a criterion has `prepared` for them."""
+
+    model: AbstractModel
+    params: Values
+    prepared: PyTree
+
 
 # A larger variance comes only from the tiny duration that keeps an empty first step
 # differentiable, so it counts as infinite.
@@ -48,9 +54,13 @@ class AbstractCriterion(abc.ABC):
         """Whether its loss is a function of the information that it is given."""
         return True
 
+    def _prepared(self, model: AbstractModel, params: Values, free: Parameters) -> PyTree:
+        """Return any arrays that the loss needs and that no plan changes."""
+        return None
+
     @abc.abstractmethod
-    def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
-        """Return the loss of information about `free`, having done once what no plan changes."""
+    def _loss(self, information: Semidefinite, plan: Plan, case: Case) -> Array:
+        """Return the loss of a plan's information; inf if the plan estimates too little."""
 
     @abc.abstractmethod
     def _label(self, model: AbstractModel) -> str: ...
@@ -95,7 +105,7 @@ class COptimal(AbstractCriterion):
     def _of_log_life(self) -> bool:
         return all(isinstance(target, LogQuantile | LogMeanLife) for target in self._targets())
 
-    def _slopes(self, model: AbstractModel, params: Values, free: Parameters) -> Array:
+    def _prepared(self, model: AbstractModel, params: Values, free: Parameters) -> Array:
         """Return the gradient of each target in the free parameters, as the rows of a matrix."""
 
         def gradient(target: AbstractTarget) -> Array:
@@ -104,14 +114,9 @@ class COptimal(AbstractCriterion):
 
         return map_alike(gradient, self._targets())
 
-    def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
-        slopes = self._slopes(model, params, free)
-
-        def loss(information: Semidefinite, plan: Plan) -> Array:
-            # A singular plan is still usable if the target is estimable under it.
-            return _log_variance(*information.inverse_form(slopes))
-
-        return loss
+    def _loss(self, information: Semidefinite, plan: Plan, case: Case) -> Array:
+        # A singular plan is still usable if the target is estimable under it.
+        return _log_variance(*information.inverse_form(case.prepared))
 
     def _label(self, model: AbstractModel) -> str:
         first, *others = self._targets()
@@ -124,8 +129,8 @@ class COptimal(AbstractCriterion):
 class DOptimal(AbstractCriterion):
     """The determinant of one unit's information, maximised."""
 
-    def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
-        return lambda information, _: -information.log_determinant() / free.size
+    def _loss(self, information: Semidefinite, plan: Plan, case: Case) -> Array:
+        return -information.log_determinant() / len(information.matrix)
 
     def _value(self, loss: Array, parameters: int) -> Array:
         return jnp.exp(-parameters * loss)
@@ -144,12 +149,9 @@ class DOptimal(AbstractCriterion):
 class AOptimal(AbstractCriterion):
     """The trace of the inverse of one unit's information, minimised."""
 
-    def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
-        def loss(information: Semidefinite, plan: Plan) -> Array:
-            variances = jnp.diagonal(information.inverse())
-            return _log_variance(jnp.sum(variances), jnp.all(variances > 0))
-
-        return loss
+    def _loss(self, information: Semidefinite, plan: Plan, case: Case) -> Array:
+        variances = jnp.diagonal(information.inverse())
+        return _log_variance(jnp.sum(variances), jnp.all(variances > 0))
 
     def _label(self, model: AbstractModel) -> str:
         return "trace of the inverse information"
@@ -168,21 +170,18 @@ class FunctionCriterion(AbstractCriterion):
     def _reads_information(self) -> bool:
         return self.of_matrix
 
-    def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
-        def loss(information: Semidefinite, plan: Plan) -> Array:
-            matrix = information.matrix
-            given = (matrix,) if self.of_matrix else (model, params, labelled(model, plan))
-            value = self.function(*given)
-            if jnp.size(value) != 1:
-                raise InputError(f"A criterion must return one number, not {jnp.shape(value)}.")
-            value = jnp.asarray(value, jnp.float64).reshape(())
-            usable = jnp.isfinite(value)
-            if self.of_matrix:
-                # The inverse of a singular matrix is rounding noise of either sign, not a low loss.
-                usable &= information.log_determinant() > -jnp.inf
-            return jnp.where(usable, value, jnp.inf)
-
-        return loss
+    def _loss(self, information: Semidefinite, plan: Plan, case: Case) -> Array:
+        model, params, _ = case
+        given = (information.matrix,) if self.of_matrix else (model, params, labelled(model, plan))
+        value = self.function(*given)
+        if jnp.size(value) != 1:
+            raise InputError(f"A criterion must return one number, not {jnp.shape(value)}.")
+        value = jnp.asarray(value, jnp.float64).reshape(())
+        usable = jnp.isfinite(value)
+        if self.of_matrix:
+            # The inverse of a singular matrix is rounding noise of either sign, not a low loss.
+            usable &= information.log_determinant() > -jnp.inf
+        return jnp.where(usable, value, jnp.inf)
 
     def _value(self, loss: Array, parameters: int) -> Array:
         return loss

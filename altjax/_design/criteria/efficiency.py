@@ -15,6 +15,7 @@ from jax import Array
 from altjax._compile import compiled
 from altjax._core.parameters import Values
 from altjax._core.pytree import replace
+from altjax._design.criteria.builtin import Case
 from altjax._design.criteria.objective import DesignObjective
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
@@ -92,11 +93,10 @@ def _losses_with_fewer_units(
 
     def loss(model: AbstractModel, params: Values, case: tuple[Array, Plan], gap: Array) -> Array:
         (information, plan), size = case, jnp.exp(-gap)
-        loss_of = objective.criterion._loss(
-            model, params, model._parameters.without(objective.fixed)
-        )
+        planning = Case(model, params, objective.prepared(model, params))
         factor = size if plan._relative_size is None else size * plan._relative_size
-        return loss_of(factorised(size * information), replace(plan, _relative_size=factor))
+        smaller = replace(plan, _relative_size=factor)
+        return objective.criterion._loss(factorised(size * information), smaller, planning)
 
     assert reference.cases is not None
     losses, first = [], 0

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from altjax._compile import compiled
+from altjax._core.closures import gated_by_status
 from altjax._core.pytree import replace
 from altjax._core.status import (
     InputError,
@@ -32,7 +33,6 @@ from altjax._design.criteria.objective import (
 )
 from altjax._experiment.plan import Plan, require_plan
 from altjax._models.integration.failure_nodes import ACCURATE
-from altjax._numerics.closures import gated_by_status
 
 
 def evaluate(

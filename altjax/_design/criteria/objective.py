@@ -13,8 +13,14 @@ from altjax._core.parameters import Parameters, Values
 from altjax._core.precision import floats, namespace, require_x64, scalar
 from altjax._core.pytree import pytree, replace, same, static
 from altjax._core.status import Check, InputError, Status, finite, first_status
-from altjax._core.types import Fixed, Number, Numbers, Params
-from altjax._design.criteria.builtin import AbstractCriterion, COptimal, Criterion, as_criterion
+from altjax._core.types import Fixed, Number, Numbers, Params, PyTree
+from altjax._design.criteria.builtin import (
+    AbstractCriterion,
+    Case,
+    COptimal,
+    Criterion,
+    as_criterion,
+)
 from altjax._design.criteria.information import plan_information
 from altjax._design.criteria.uncertainty import AbstractUncertainty, WorstCase
 from altjax._experiment.plan import Plan
@@ -87,16 +93,23 @@ class DesignObjective:
             return self.draws[0]
         return {name: values.mean(axis=0) for name, values in self.draws[0].items()}
 
-    def by_model(self, function: Callable[[AbstractModel, Values], T]) -> list[T]:
-        """Return for each model the results of `function(model, params)`, stacked by draw."""
-        if self.weights is None:
-            return [jax.tree.map(lambda value: value[None], function(self.model, self.draws[0]))]
-        pairs = zip(self.models, self.draws, strict=True)
-        return [jax.vmap(function, (None, 0))(model, draws) for model, draws in pairs]
+    def by_model(self, function: Callable[..., T], *more: Sequence[PyTree]) -> list[T]:
+        """Return for each model the results of `function(model, params)`, stacked by draw.
 
-    def over_draws(self, function: Callable[[AbstractModel, Values], T]) -> T:
+        Each of `more` is such a result, and gives the function a further argument.
+        """
+        if self.weights is None:
+            rest = jax.tree.map(lambda value: value[0], [results[0] for results in more])
+            result = function(self.model, self.draws[0], *rest)
+            return [jax.tree.map(lambda value: value[None], result)]
+        each = jax.vmap(function, (None, 0, *[0] * len(more)))
+        return [each(*given) for given in zip(self.models, self.draws, *more, strict=True)]
+
+    def over_draws(self, function: Callable[..., T], *more: Sequence[PyTree]) -> T:
         """Return the results of `function(model, params)`, stacked over all models' draws."""
-        return jax.tree.map(lambda *values: jnp.concatenate(values), *self.by_model(function))
+        return jax.tree.map(
+            lambda *values: jnp.concatenate(values), *self.by_model(function, *more)
+        )
 
     def local(self, model: AbstractModel, params: Values) -> "DesignObjective":
         """Return the objective for one model at one set of planning values."""
@@ -116,17 +129,19 @@ class DesignObjective:
     ) -> tuple[Array, Array]:
         """Return that information and, for the C criterion, the gradients of its targets."""
         assert isinstance(self.criterion, COptimal)
-        slopes = self.criterion._slopes(model, params, model._parameters.without(self.fixed))
-        return self.information(model, params, plan)[0], slopes
+        return self.information(model, params, plan)[0], self.prepared(model, params)
+
+    def prepared(self, model: AbstractModel, params: Values) -> PyTree:
+        return self.criterion._prepared(model, params, model._parameters.without(self.fixed))
 
     def loss_function(self, *, log_determinants: bool = False) -> LossFunction:
-        def prepared(model: AbstractModel, params: Values) -> LossFunction:
-            loss_of = self.criterion._loss(model, params, model._parameters.without(self.fixed))
+        prepared = self.by_model(self.prepared)
 
-            def loss(plan: Plan, accuracy: Accuracy) -> Losses:
+        def losses(plan: Plan, accuracy: Accuracy) -> Losses:
+            def loss(model: AbstractModel, params: Values, prepared: PyTree) -> Losses:
                 information = self.information(model, params, plan, accuracy)
-                matrix = information.matrix
-                value = loss_of(factors := factorised(matrix), plan)
+                factors = factorised(matrix := information.matrix)
+                value = self.criterion._loss(factors, plan, Case(model, params, prepared))
                 tie_breaker = -factors.log_determinant() if log_determinants else jnp.zeros(())
                 # A search must not end where rounding decides whether its plan can be assessed.
                 clear = jnp.array(True) if accuracy is ACCURATE else factors.rank_is_clear()
@@ -140,12 +155,7 @@ class DesignObjective:
                 rough = information.exceeds(information.unrefined_error, _ROUGH)
                 return Losses(value, status, tie_breaker, rough)
 
-            return loss
-
-        single = prepared(self.model, self.draws[0]) if self.weights is None else None
-
-        def losses(plan: Plan, accuracy: Accuracy) -> Losses:
-            each = self.over_draws(lambda *draw: (single or prepared(*draw))(plan, accuracy))
+            each = self.over_draws(loss, prepared)
             return each._replace(status=jnp.max(each.status), rough=jnp.any(each.rough))
 
         return losses

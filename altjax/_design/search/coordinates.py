@@ -20,7 +20,7 @@ from jax import Array
 from altjax._core import limits
 from altjax._core.labels import of_one_structure
 from altjax._core.parameters import Values
-from altjax._core.pytree import replace
+from altjax._core.pytree import replace, take
 from altjax._core.status import Check, InputError
 from altjax._core.types import Number, PyTree
 from altjax._design.search.blocks import Block, Blocks
@@ -37,7 +37,8 @@ from altjax._experiment.profiles.base import AbstractProfile
 from altjax._experiment.profiles.builtin import AbstractSteps
 from altjax._experiment.profiles.segments import ROUNDING, Stress, held
 from altjax._models.base import AbstractModel
-from altjax._models.quantiles import time_at
+from altjax._models.inversion import LOG_HUGE
+from altjax._models.quantiles import log_quantile, time_at
 from altjax._numerics.solvers.multistart import piece_index
 from altjax._numerics.special.elementary import running_sum
 from altjax._observations.kinds import observation_of
@@ -371,7 +372,9 @@ class Space:
     ) -> None:
         self._template, self._model, self._params = template, model, params
         self.least_gap = observation_of(model).least_gap(model)
+        self._frozen = jax.lax.stop_gradient((model, params))
         self._lives: dict[int | None, Array] = {}
+        self._log_median: Array | None = None
         self.centre, cursor = self._build(None, True)
         self.blocks: Blocks = tuple(cursor.blocks)
         self.size, self.stops_short = cursor.used, cursor.stops_short
@@ -390,10 +393,18 @@ class Space:
         """
         if block in self._lives:
             return self._lives[block]
-        model, params = jax.lax.stop_gradient((self._model, self._params))
-        lives = jax.vmap(lambda level: time_at(model, params, jnp.asarray(hazard), held(level)))(
-            levels
-        )
+        model, params = self._frozen
+        log_scales = jax.vmap(lambda level: model._shortcuts.log_scale(params, level))(levels)
+        if hazard is _MEDIAN and log_scales is not None:
+            # The median at unit scale may need a root, so the central plan finds it for all others.
+            if self._log_median is None:
+                median = log_quantile(model, params, jnp.float64(0.5), held(take(levels, 0)))
+                self._log_median = jax.lax.stop_gradient(median - log_scales[0])
+            lives = jnp.exp(_least(self._log_median + log_scales, LOG_HUGE))
+        else:
+            lives = jax.vmap(lambda at: time_at(model, params, jnp.asarray(hazard), held(at)))(
+                levels
+            )
         lives = jnp.where(lives < 1e100, _greatest(lives, 1e-100), 1e100)
         if block is not None:
             lives = self._lives[block] = jax.lax.stop_gradient(lives)

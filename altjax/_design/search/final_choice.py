@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from altjax._core.closures import without_derivatives
 from altjax._core.pytree import take
 from altjax._core.status import Status
 from altjax._core.types import PyTree
@@ -18,7 +19,6 @@ from altjax._experiment.profiles.segments import Segments
 from altjax._models.base import AbstractModel
 from altjax._models.capabilities import Can
 from altjax._models.integration.failures import may_be_rough_on_slope
-from altjax._numerics.closures import without_derivatives
 from altjax._numerics.solvers.descent import FEASIBLE, Minimum, Outputs, violation
 
 # A user's start may be chosen if it violates no constraint by more than this.

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from altjax._compile import compiled, searching
+from altjax._core.closures import without_derivatives
 from altjax._core.parameters import Values
 from altjax._core.pytree import replace
 from altjax._core.status import Status, first_status, gated, holds, nan_unless
@@ -31,7 +32,6 @@ from altjax._experiment.censoring.schemes import kinks
 from altjax._experiment.plan import Plan
 from altjax._models.base import AbstractModel
 from altjax._models.integration.failure_nodes import ACCURATE, COARSE, FAST, Accuracy
-from altjax._numerics.closures import without_derivatives
 from altjax._numerics.solvers.descent import FEASIBLE, Minimum, Objective, Outputs, violation
 from altjax._numerics.solvers.implicit import constrained_minimum
 from altjax._numerics.solvers.multistart import Effort, Screen, SearchSpace, Tally, global_minimum
@@ -180,7 +180,7 @@ def _search(problem: Problem, formulation: AbstractFormulation, space: Space) ->
 
     points, screened = without_derivatives(screening)
     if auxiliary:
-        points = points.at[:, -1].set(screened.variable)
+        points = jnp.column_stack([points[:, :-1], screened.variable])
 
     has_units = isinstance(formulation, LeastLoss) and not objective.criterion._logarithmic
     scale = _scale_near_best(screened.value) if has_units else 1.0

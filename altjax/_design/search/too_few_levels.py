@@ -8,10 +8,10 @@ by chance, so it is made a constraint.
 import jax.numpy as jnp
 from jax import Array
 
-from altjax._core.parameters import Parameters, Values
+from altjax._core.parameters import Values
 from altjax._core.pytree import pytree, replace
 from altjax._core.types import PyTree
-from altjax._design.criteria.builtin import COptimal, Loss
+from altjax._design.criteria.builtin import Case, COptimal
 from altjax._design.criteria.constraints import AbstractConstraint
 from altjax._design.criteria.objective import DesignObjective
 from altjax._design.search.problem import Problem
@@ -19,6 +19,7 @@ from altjax._experiment.plan import Plan
 from altjax._experiment.profiles.builtin import AbstractSteps
 from altjax._models.base import AbstractModel
 from altjax._numerics.linalg import factorised
+from altjax._numerics.linalg.semidefinite import Semidefinite
 
 # Residuals are magnified, to keep a feasible plan well within what the criterion itself accepts.
 _RESIDUAL_SCALE = 100
@@ -30,9 +31,8 @@ class _AsIfInLine(COptimal):
 
     target: PyTree
 
-    def _loss(self, model: AbstractModel, params: Values, free: Parameters) -> Loss:
-        slopes = self._slopes(model, params, free)
-        return lambda information, _: jnp.log(information.inverse_form(slopes)[0])
+    def _loss(self, information: Semidefinite, plan: Plan, case: Case) -> Array:
+        return jnp.log(information.inverse_form(case.prepared)[0])
 
 
 @pytree

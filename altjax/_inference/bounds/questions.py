@@ -1,6 +1,7 @@
 """Estimates with bounds for a query to a fit, whose arguments may be arrays."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jax import Array
 from altjax._compile import compiled, first_axes
 from altjax._core import limits
 from altjax._core.precision import floats, scalar
-from altjax._core.pytree import take
+from altjax._core.pytree import mapped, take
 from altjax._core.status import (
     InputError,
     SolveError,
@@ -218,7 +219,7 @@ def _all_bounds(
 ) -> Bounds:
     def of_one_fit(model: AbstractModel, maximum: Maximum, data: AbstractData | None) -> Bounds:
         one = functools.partial(bounds, model, maximum, fixed, data, method=method, sides=sides)
-        each = jax.vmap(one, (first_axes(quantities), None, 1), axis_size=int(np.prod(shape)))(
+        each = mapped(one, math.prod(shape), (first_axes(quantities), None, 1))(
             quantities, level, pivots
         )
         return jax.tree.map(lambda a: a.reshape(shape), each)._replace(status=jnp.max(each.status))

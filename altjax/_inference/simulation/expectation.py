@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from altjax._compile import compiled, trace
 from altjax._core import limits
+from altjax._core.closures import apart_from_constants
 from altjax._core.parameters import Values
 from altjax._core.pytree import pytree, replace
 from altjax._core.status import InputError, NoAnswerError, holds, is_traced, verify, warn
@@ -30,7 +31,6 @@ from altjax._inference.simulation.simulate import (
     sized,
 )
 from altjax._models.base import AbstractModel
-from altjax._numerics.closures import apart_from_constants
 from altjax._numerics.special.elementary import running_sum
 from altjax._observations.kinds import observation_of
 from altjax._observations.plan_checks import plan_checks, review_plan

@@ -8,13 +8,9 @@ from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from altjax._core.sharding import varying
-from altjax._core.status import Status, gated
-from altjax._core.types import PyTree
-from altjax._numerics.closures import (
+from altjax._core.closures import (
     as_floats,
     closure_converted,
     jacobian_rows,
@@ -22,6 +18,9 @@ from altjax._numerics.closures import (
     with_entries,
     without_derivatives,
 )
+from altjax._core.sharding import varying
+from altjax._core.status import Status, gated
+from altjax._core.types import PyTree
 from altjax._numerics.linalg import convex_inverse, product
 from altjax._numerics.solvers.descent import Minimum, Objective
 from altjax._numerics.solvers.newton import NewtonResult, damped_newton, value_gradient_hessian
@@ -44,12 +43,18 @@ def _directional_derivative(
     return jax.jvp(lambda inputs: function(gated(ok, inputs)), (inputs,), (tangents,))[1]
 
 
+@jax.custom_jvp
 def _least_norm_inverse(system: Array) -> Array:
     """Invert a symmetric system, without moving in the directions in which it is flat."""
-    curvatures, axes = jnp.linalg.eigh(jax.lax.stop_gradient(system))
+    curvatures, axes = jnp.linalg.eigh(system)
     cutoff = jnp.maximum(_RIDGE, _EIGENVALUE_ROUNDING * jnp.max(jnp.abs(curvatures)))
-    flat = (axes * (jnp.abs(curvatures) < cutoff)[None, :]) @ axes.T
-    return jnp.linalg.solve(system + flat, np.eye(len(system)) - flat)
+    return (axes * jnp.where(jnp.abs(curvatures) < cutoff, 0.0, 1 / curvatures)[None, :]) @ axes.T
+
+
+@_least_norm_inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _least_norm_inverse(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
 
 
 def smooth_minimum(

@@ -8,10 +8,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from altjax._compile import UserFunction
+from altjax._core.closures import closure_converted
 from altjax._core.pytree import select
 from altjax._core.sharding import while_loop
 from altjax._core.types import PyTree
-from altjax._numerics.closures import closure_converted
 from altjax._numerics.solvers.bfgs import STEEPEST_SLOPE, Box
 from altjax._numerics.solvers.descent import Objective
 

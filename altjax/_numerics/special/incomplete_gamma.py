@@ -9,8 +9,8 @@ benchmarks/gamma_accuracy.py measures the errors, and so tests the constants.
 The form is from Prentice, A Log Gamma Model and Its Maximum Likelihood Estimation (1974).
 """
 
+import functools
 import math
-from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -38,9 +38,13 @@ _TERMS, _SERIES_RADIUS = 14, 0.5
 _GREATEST_EXPONENT = 300
 # Beyond x = _FAR * (shape + 1), the survival comes from so many terms of its asymptotic series.
 _FAR, _FAR_TERMS = 300, 6
+# The coefficients of the odd powers of 1 / shape in Stirling's series for log gamma. From this
+# shape on, the first term that is left out is below 1e-19.
+_STIRLING_SERIES = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156
+_STIRLING_SHAPE = 15
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _curves(order: int, y: Array) -> list[Array]:
     """Return (e^y - 1 - y) / y^2, and its derivatives up to an order."""
     small = jnp.abs(y) < _SERIES_RADIUS
@@ -79,7 +83,7 @@ def _rule(curvature: Array, slope: Array, outwards: Array) -> tuple[Array, Array
     return unit * growth, unit * rate * (1 + growth) * weights
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _ratios(order: int, q: Array, w: Array, side: Array) -> list[Array]:
     """Return the tail on one side of w over the density at w, and its derivatives in q."""
     y = q * w
@@ -118,15 +122,25 @@ def _product(order: int, first: list[Array], second: list[Array]) -> Array:
 
 
 def _log_total(q: Array) -> Array:
-    """Return the log of the normalising constant of the density of w."""
-    both = jnp.stack([q, -q])
-    return jnp.log(jnp.sum(_ratios(0, both, jnp.zeros_like(both), jnp.ones_like(both))[0], axis=0))
+    """Return the log of the normalising constant of the density of w.
+
+    That is the normal density's, plus the error of Stirling's formula at the shape 1 / q^2.
+    """
+    near = q * q < 1 / _STIRLING_SHAPE
+    u = jnp.where(near, 1.0, q * q)
+    # The recurrence of the gamma function carries a small shape to where the series holds.
+    steps = np.expand_dims(np.arange(1.0, _STIRLING_SHAPE), tuple(range(1, q.ndim + 1)))
+    shift = (1 / u + _STIRLING_SHAPE - 0.5) * jnp.log1p(_STIRLING_SHAPE * u) - _STIRLING_SHAPE
+    shift -= jnp.sum(jnp.log1p(steps * u[None]), axis=0)
+    x = jnp.where(near, q * q, u / (1 + _STIRLING_SHAPE * u))
+    series = functools.reduce(lambda total, term: total * (x * x) + term, _STIRLING_SERIES[::-1])
+    return np.log(2 * np.pi) / 2 + x * series + jnp.where(near, 0.0, shift)
 
 
 @jax.jit
 def tails(q: Array, w: Array) -> tuple[Array, Array, Array]:
     """Return the log survival of w, its log hazard and its log cumulative hazard, elementwise."""
-    q, w, log_total = jnp.broadcast_arrays(q, w, _log_total(q))
+    q, w, log_total = jnp.broadcast_arrays(q, w, _log_total(jnp.asarray(q)))
     capped = q * w > _GREATEST_EXPONENT
     w = jnp.where(capped, _GREATEST_EXPONENT / jnp.where(capped, q, 1.0), w)
     log_density = -log_total - w * w * _curve(q * w)
