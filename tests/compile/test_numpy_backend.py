@@ -84,6 +84,7 @@ def rearranged(x, y, i):
         [jnp.hstack([x, y]), jnp.split(x, [1, 3], 1), jnp.tri(3), jnp.empty(0), x[None, :, None]],
         [lax.pad(x, y[0, 0], [(1, -1, 1), (-2, 2, 0)]), jnp.broadcast_to(x[:, :1], (2, 3, 4)) * 2],
         [lax.dynamic_slice(x, i[0, :2], (2, 2)), lax.dynamic_update_slice(x, y[:2, :3], i[1, :2])],
+        [jnp.linalg.eigvalsh(jnp.tanh(x) @ jnp.tanh(x).T)],
         [jnp.argsort(x), jnp.sort(x, 0), lax.sort((i, x, y), 1, num_keys=2)],
     ]
 

@@ -11,8 +11,18 @@ from altjax._numerics import linalg
 
 SIZES = pytest.mark.parametrize("size", [4, 20])
 SEEDS = given(seed=st.integers(0, 999))
-generalised_inverse, inverse_form = map(jax.jit, (linalg.generalised_inverse, linalg.inverse_form))
 convex_inverse, orthonormalise = map(jax.jit, (linalg.convex_inverse, linalg.orthonormalise))
+
+
+@jax.jit
+def generalised_inverse(matrix):
+    factors = linalg.factorised(matrix)
+    return factors.inverse(), factors.log_determinant()
+
+
+@jax.jit
+def inverse_form(matrix, rights):
+    return linalg.factorised(matrix).inverse_form(rights)
 
 
 def design(size, seed):
@@ -73,6 +83,7 @@ def test_orthonormal_columns(size, seed):
 def test_derivatives_are_those_of_the_plain_formulas(size):
     rows, _ = design(size, 0)
     inverse = np.linalg.inv(matrix := rows.T @ rows)
-    assert_allclose(jax.grad(lambda m: generalised_inverse(m)[1])(matrix), inverse, atol=1e-12)
-    slopes = jax.grad(lambda m: inverse_form(m, rows[:1])[0])(matrix)
+    slopes = jax.grad(lambda m: generalised_inverse((m + m.T) / 2)[1])(matrix)
+    assert_allclose(slopes, inverse, atol=1e-12)
+    slopes = jax.grad(lambda m: inverse_form((m + m.T) / 2, rows[:1])[0])(matrix)
     assert_allclose(slopes, -np.outer(inverse @ rows[0], inverse @ rows[0]), atol=1e-12)

@@ -47,7 +47,8 @@ def test_inverses_match_numpy_in_any_units(seed):
     random = np.random.default_rng(seed)
     root, units = random.normal(size=(9, 4)), 10.0 ** random.uniform(-8, 8, 4)
     matrix, scale = root.T @ root, np.outer(units, units)
-    inverse, log_determinant = jax.jit(linalg.generalised_inverse)(matrix * scale)
+    factors = linalg.factorised(jnp.asarray(matrix * scale))
+    inverse, log_determinant = factors.inverse(), factors.log_determinant()
     assert_allclose(inverse * scale, np.linalg.inv(matrix), atol=1e-10)
     assert_allclose(log_determinant, np.linalg.slogdet(matrix * scale)[1], atol=1e-9)
     factor = np.asarray(jax.jit(linalg.cholesky_inverse)(matrix))
@@ -56,9 +57,9 @@ def test_inverses_match_numpy_in_any_units(seed):
 
 def test_a_singular_matrix_gets_a_generalised_inverse():
     root = np.vander([4.5, 4.7], 3)
-    inverse, log_determinant = linalg.generalised_inverse(matrix := root.T @ root)
-    assert log_determinant == -np.inf
-    assert_allclose(matrix @ inverse @ matrix, matrix, rtol=1e-9)
+    factors = linalg.factorised(matrix := jnp.asarray(root.T @ root))
+    assert factors.log_determinant() == -np.inf
+    assert_allclose(matrix @ factors.inverse() @ matrix, matrix, rtol=1e-9)
 
 
 def test_roots_have_implicit_first_and_second_derivatives():

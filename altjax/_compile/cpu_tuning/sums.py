@@ -1,7 +1,6 @@
 """Reductions in forms that a CPU runs well. XLA vectorises one only along the last axis."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -17,8 +16,6 @@ JOINS: dict[str, Callable[[Array, Array], Array]] = {
 }
 # XLA fuses a kernel of up to so many slices, which is also the width of a vector of floats.
 _TERMS = 8
-# A sum of so few terms is no more expensive than its neighbours, so it needs no kernel of its own.
-_FUSED = 4
 # A longer running sum would lose digits.
 _RUN = 4096
 
@@ -27,8 +24,9 @@ def reduced(name: str, array: Array, axes: Sequence[int]) -> Array | None:
     """Return a reduction in a quicker form, or None if the primitive does well as it stands."""
     if not array.size or not axes:
         return None
-    single = all(array.shape[axis] == 1 for axis in axes)
-    if single or (max(axes) < array.ndim - 1 and array.shape[-1] >= _TERMS):
+    if all(array.shape[axis] == 1 for axis in axes):
+        return lax.squeeze(array, axes)
+    if max(axes) < array.ndim - 1 and array.shape[-1] >= _TERMS:
         return _folded(array, axes, JOINS[name])
     long = [axis for axis in axes if array.shape[axis] > _RUN]
     if name != "reduce_sum" or not long:
@@ -65,7 +63,7 @@ def contracted(left: Array, right: Array, dimensions: lax.DotDimensionNumbers) -
 
 def _folded(array: Array, axes: Sequence[int], join: Callable[[Array, Array], Array]) -> Array:
     """Reduce by elementwise joins of slices, a few to a kernel."""
-    terms, count = 1, math.prod(array.shape[axis] for axis in axes)
+    terms = 1
     for axis in sorted(axes, key=lambda axis: -array.shape[axis]):
         rests = list[Array]()
         while (size := array.shape[axis]) > 1:
@@ -76,5 +74,4 @@ def _folded(array: Array, axes: Sequence[int], join: Callable[[Array, Array], Ar
             array, terms = functools.reduce(join, pieces[:parts]), terms * parts
             rests += pieces[parts:]
         array = functools.reduce(join, rests, array)
-    array = lax.squeeze(array, axes)
-    return lax.optimization_barrier(array) if count > _FUSED else array
+    return lax.optimization_barrier(lax.squeeze(array, axes))

@@ -31,13 +31,13 @@ _JUMPS = {"ceil", "floor", "rem", "round", "sign", "sort"}
 
 def author_of(equation: JaxprEqn, outer: Author) -> Author:
     """Return the author of an equation and of the jaxprs in it, given that of its own jaxpr."""
-    name = equation.primitive.name
+    name, scopes = equation.primitive.name, str(equation.source_info.name_stack)
+    in_search = outer is Author.SEARCH or Author.SEARCH.value in scopes
     if name == "jit" and is_altjax(equation.params[CALLS[name]]):
-        return Author.SEARCH if outer is Author.SEARCH else Author.ALTJAX
-    scopes = str(equation.source_info.name_stack)
+        return Author.SEARCH if in_search else Author.ALTJAX
     if outer is Author.USER_THRESHOLD or Author.USER_THRESHOLD.value in scopes:
         return Author.USER_THRESHOLD
-    if outer is Author.SEARCH or Author.SEARCH.value in scopes:
+    if in_search:
         return Author.SEARCH
     return Author.USER if Author.USER.value in scopes else outer
 

@@ -83,8 +83,9 @@ class AbstractTemplate(abc.ABC):
             yield from free._checks()
 
 
+@jax.jit
 def between(
-    low: Number, high: Number, x: Array, early: Number | None = None, late: Number = 0.0
+    low: Number, high: Number, x: Array, early: Number | None = None, late: Number | None = None
 ) -> Array:
     """Map x from [0, 1] to [low, high], evenly in log(1 + early f) - log(1 + late (1 - f)).
 
@@ -92,9 +93,13 @@ def between(
     """
     if early is None:
         early = jnp.where(low > 0, (high - low) / jnp.where(low > 0, low, 1.0), 0.0)
-    early, late = _LEAST_CROWDING + _least(early, _MOST_CROWDING), _least(late, _MOST_CROWDING)
-    rise = jnp.expm1(x * (jnp.log1p(early) + jnp.log1p(late)))
-    share = rise / (early + (1 + rise) * late / (1 + late))
+    early = _LEAST_CROWDING + _least(early, _MOST_CROWDING)
+    if late is None:
+        share = jnp.expm1(x * jnp.log1p(early)) / early
+    else:
+        late = _least(late, _MOST_CROWDING)
+        rise = jnp.expm1(x * (jnp.log1p(early) + jnp.log1p(late)))
+        share = rise / (early + (1 + rise) * late / (1 + late))
     share += jax.lax.stop_gradient(jnp.where(x == 1, 1 - share, 0.0))
     value = low * (1 - share) + high * share
     return value + jax.lax.stop_gradient(jnp.clip(value, low, high) - value)

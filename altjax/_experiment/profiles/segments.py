@@ -254,10 +254,11 @@ class Segments:
 # of a user's program.
 @jax.jit
 def _picked(columns: T, index: Array) -> T:
-    def entry(column: Array) -> Array:
-        return jnp.sum(jnp.where(np.arange(len(column)) == index, column, 0))
-
-    return jax.tree.map(entry, columns)
+    chosen = np.arange(len(jax.tree.leaves(columns)[0])) == index
+    return jax.tree.map(
+        lambda column: jax.lax.select(chosen, column, np.zeros(column.shape, column.dtype)).sum(),
+        columns,
+    )
 
 
 @jax.jit

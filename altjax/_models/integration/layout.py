@@ -37,6 +37,8 @@ WIDEST = 1e3
 LOOSE_TOLERANCE = 0.1
 """The error allowed in the log hazard at a quantile that only places nodes."""
 
+# The same at the early quantile and at the median, which matter less than the late one.
+_EARLIER_TOLERANCES = 1.5, 0.4
 # A segment that adds less than this share of the cumulative hazard gets an even rule.
 _SHORT_SEGMENT = 1e-9
 # A built-in model cuts off its early tail at this power of the share that is allowed. A user's
@@ -69,11 +71,17 @@ def as_fractions(layout: Layout, logs: Array, weights: Array) -> tuple[Array, Ar
     return jnp.maximum(moved - layout.offset, 0.0), weights * moved
 
 
+def _arcsinh(x: Array) -> Array:
+    """XLA's own takes two logarithms from the C library, and a dozen more equations."""
+    square = x * x
+    return jnp.sign(x) * jnp.log1p(abs(x) + square / (1 + jnp.sqrt(1 + square)))
+
+
 def spread_rule(layout: Layout, rule: Rule) -> tuple[Array, Array]:
     """Return nodes and weights in log(fraction + offset), which are densest at the median."""
     centre = jnp.log(layout.median + layout.offset)
     ends = jnp.log(jnp.stack([layout.low, layout.high]) + layout.offset)
-    first, last = jnp.arcsinh((ends - centre) / layout.spread)
+    first, last = jnp.unstack(_arcsinh((ends - centre) / layout.spread))
     growth = jnp.exp(first + (last - first) * rule.nodes)
     half = layout.spread / 2
     logs = centre + half * (growth - 1 / growth)
@@ -126,8 +134,8 @@ def segment_layouts(
     guess = jnp.where(ends < NEVER / 2, 1 / gained, (starts + 1) / lengths)[None, :] * jnp.sqrt(
         wanted * gained[None, :]
     )
-    loose = jnp.full(len(profile), LOOSE_TOLERANCE)
-    tolerance = jnp.stack([3 * loose, loose, jnp.where(flattened, 0.9 * flat / gained, loose)])
+    tolerance = jnp.where(flattened, 0.9 * flat / gained, LOOSE_TOLERANCE)
+    tolerance = jnp.vstack([np.outer(_EARLIER_TOLERANCES, np.ones(len(profile))), tolerance])
     root = bracketed_newton(
         log_ratio, jnp.where(idle, 0.0, jnp.log(guess)), -2 * np.log(NEVER), 0.0, tolerance
     )

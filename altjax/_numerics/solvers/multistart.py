@@ -228,7 +228,7 @@ def global_minimum(
         """Give the idle lanes new starts, from the three sources in order."""
         (best, _, cutoff, degenerate), idle = state.best, state.lanes.stage == descent.IDLE
         solved, position = best.status == Status.SUCCESS, _count_before(idle)
-        inwards = best.x + _INWARD_FRACTION * ~space.piecewise * (centre - best.x)
+        inwards = best.x + np.where(space.piecewise, 0.0, _INWARD_FRACTION) * (centre - best.x)
         neighbours = jnp.vstack([jnp.where(degenerate, inwards, jnp.nan), space.neighbours(best.x)])
         neighbours = once(neighbours)
         exists = solved & jnp.all(jnp.isfinite(neighbours), axis=1)
@@ -339,7 +339,7 @@ def _row(table: AnyArray, index: Array) -> Array:
 
 def _offset(x: Array, space: SearchSpace) -> Array:
     """Return how far the pieces that hold x lie from the box."""
-    if not space.piecewise.any():
+    if not np.any(space.piecewise):
         return jnp.float64(0.0)
     return jnp.where(space.piecewise, 2 * piece_index(x), 0.0)
 
