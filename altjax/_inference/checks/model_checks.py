@@ -22,13 +22,9 @@ from altjax._inference.fitting.fit import Fit, fit, require_fit
 from altjax._models.base import AbstractModel, require_model
 from altjax._models.model import Model
 from altjax._models.relations.base import Relation
+from altjax._models.relations.several_stresses import Categorical
 from altjax._observations.kinds import observation_of
 from altjax._observations.lifetimes.likelihood import density_warning
-
-# The first simplex of the search for a common shape, and its tolerances in the working parameters
-# and in the log-likelihood. They are empirical, and no benchmark audits them.
-_SIMPLEX_SIZE = 0.2
-_SIMPLEX_TOLERANCES = {"xatol": 1e-6, "fatol": 1e-9}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -205,10 +201,12 @@ class _Levels:
 
     def __init__(self, result: Fit, shapes: Values) -> None:
         by_level = fits_by_level(result, shapes)
-        self.shape_parameters = _assembled(result).distribution._parameters
-        self.start = jax.device_get(result.params)
+        self.data, self.distribution = result.data, _assembled(result).distribution
+        self.shapes = {name: result.params[name] for name in self.distribution.parameter_names}
         self.fits = [alone for *_, alone in by_level if alone.converged]
-        self.rows = np.any([rows & bool(alone.converged) for _, rows, alone in by_level], axis=0)
+        members = [rows for _, rows, alone in by_level if alone.converged]
+        self.rows = np.any([np.zeros(len(self.data), bool), *members], axis=0)
+        self.level_of_row = np.argmax([*members, ~self.rows], axis=0)
         skipped = [
             result.model._format(level) for level, _, alone in by_level if not alone.converged
         ]
@@ -217,30 +215,19 @@ class _Levels:
         )
 
     def with_common_shape(self, known: Values) -> float:
-        """Return the greatest log-likelihood with one shape and a free scale at each level.
-
-        It maximises the sum of the levels' profile likelihoods by the simplex method (Nelder and
-        Mead, "A simplex method for function minimization", 1965).
-        """
-        from scipy.optimize import minimize
-
-        free = self.shape_parameters.without(known)
-
-        def loss(working: Array | np.ndarray) -> float:
-            shapes = self.shape_parameters.completed(known, working)
-            again = (fit(alone.model, alone.data, fixed=shapes, throw=False) for alone in self.fits)
-            value = sum(float(alone.log_likelihood) for alone in again)
-            return np.inf if np.isnan(value) else -value
-
-        start = free.to_working(self.start)
-        if not free:
-            return -loss(start)
-        simplex = np.vstack([start, start + _SIMPLEX_SIZE * np.eye(free.size)])
-        options = {**_SIMPLEX_TOLERANCES, "initial_simplex": simplex}
-        solution = minimize(loss, start, method="Nelder-Mead", options=options)
-        if not solution.success:
+        """Return the greatest log-likelihood with one shape and a free scale at each level."""
+        first, *others = np.log([float(alone.params["scale"]) for alone in self.fits])
+        model, data, start = self.fits[0].model, self.fits[0].data, dict(self.shapes)
+        if others:
+            factor = {"level": Categorical(range(len(self.fits)))}
+            model = Model(self.distribution, factor)
+            levels = {"level": self.level_of_row[self.rows].astype(float)}
+            data = replace(self.data._take(self.rows), stress=levels, group=None, censoring=None)
+            start |= dict(zip(model.parameter_names, [first, *(others - first)], strict=False))
+        joint = fit(model, data, start=start, fixed=known, throw=False)
+        if not joint.converged:
             raise SolveError("The fit with one shape and free scales did not converge.")
-        return -solution.fun
+        return float(joint.log_likelihood)
 
 
 _LEVEL_SCALES = "log scale of each level"

@@ -70,7 +70,7 @@ ADAPTIVE = dataclasses.replace(
     ACCURATE, along_slope=(2048, 4.0, 3.0), adaptive=True, cycle_factor=4
 )
 """For all purposes, once another rule has failed. What cannot be refined gets many more nodes."""
-FAST = Accuracy(24, (1e-8, 1e-9), (24, 3.0, 2.6), 3, (24, 2.8, 2.8))
+FAST = Accuracy(24, (1e-8, 1e-9), (24, 3.0, 2.6), 3, (32, 3.0, 3.0))
 """For searching, since an error in an optimum's position changes its value only to second order."""
 COARSE = Accuracy(8, (1e-3, 1e-4), (10, 2.2, 2.0), 2, (8, 1.9, 1.9))
 """Enough to rank plans."""

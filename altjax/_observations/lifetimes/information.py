@@ -43,8 +43,6 @@ from altjax._observations.base import Information, InformationMethod
 from altjax._observations.lifetimes.hessian import mean_hessian
 from altjax._observations.lifetimes.stops import EMPTY_INTERVAL, end_time, profile_and_stop
 
-# At a constant stress this tanh-sinh rule is accurate, so searches and values share it.
-_AT_ONE_STRESS = 32, 3.0, 3.0
 # Under a bounded life, the information exists only if more than this share of units survives.
 _LEAST_SURVIVING = 1e-9
 # The information counts as infinite if the tails that quadrature omits carry this share of it. The
@@ -108,8 +106,7 @@ def _of_exact_times(
 ) -> Information:
     shortcuts = model._shortcuts
     profile, stop = profile_and_stop(model, params, profile, window)
-    shared = len(profile) == 1 and accuracy in (FAST, ACCURATE)
-    rule = _AT_ONE_STRESS if shared else accuracy.in_probability
+    rule = (FAST if accuracy is ACCURATE and len(profile) == 1 else accuracy).in_probability
     if (known := shortcuts.scores(params, profile, stop, tanh_sinh(*rule))) is None:
         end = end_time(model, params, profile, window, stop)
         result = _by_quadrature(model, params, profile, window, end, accuracy)
