@@ -22,7 +22,10 @@ _LARGEST_STACK = 8
 
 
 def once(tree: T) -> T:
-    """Return the same values, computed in one place and not again within each of their uses."""
+    """Return the same values, computed in one place and not again within each of their uses.
+
+    Copies may round apart, so this is for values that are tested for equality.
+    """
     # One barrier for all would give every array a tangent, if any had one.
     return jax.tree.map(jax.lax.optimization_barrier, tree)
 

@@ -155,7 +155,7 @@ def _step_scores(
     fall = jnp.expm1(before - hazards)
     weights = (-jnp.exp(-before) * fall)[:, None] * rule.weights[None, :]
     node_hazards = before[:, None] - jnp.log1p(fall[:, None] * rule.nodes[None, :])
-    z = once(life._log_exposure(params, node_hazards + NO_HAZARD))
+    z = life._log_exposure(params, node_hazards + NO_HAZARD)
     by_z = value_and_slope(lambda z: life._log_hazard(params, z), z)[1]
     gradients = parameters.jacobian(lambda params: life._log_hazard(params, z), params, 0)[1]
     gradients += speed_scores[:, :, None] * (1 + by_z)[None]

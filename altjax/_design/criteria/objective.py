@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._core.kernels import once
 from altjax._core.parameters import Parameters, Values
 from altjax._core.precision import floats, namespace, require_x64, scalar
 from altjax._core.pytree import pytree, replace, same, static
@@ -120,7 +119,7 @@ class DesignObjective:
     ) -> Information:
         """Return the information about the free parameters per new unit, with earlier tests'."""
         whole = plan_information(model, params, plan, ADAPTIVE if self.adaptive else accuracy)
-        matrix = once(whole.matrix if self.earlier is None else whole.matrix + self.earlier)
+        matrix = whole.matrix if self.earlier is None else whole.matrix + self.earlier
         total, free = whole._replace(matrix=matrix), ~model._parameters.mask(self.fixed)
         return total.about(np.flatnonzero(free)) if self.fixed else total
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from altjax._core.kernels import once
 from altjax._core.pytree import select
 from altjax._core.sharding import varying, while_loop
 from altjax._core.status import Status
@@ -42,7 +41,7 @@ def screen_points(
     combinations of the same coordinates, until enough are not.
     """
     width = max(1, _BATCH_SIZE // (draws * max(space.size, 1)))
-    each = jax.jit(lambda points: once(_in_batches(assess, points, width)))
+    each = jax.jit(lambda points: _in_batches(assess, points, width))
     points = varying(jnp.asarray(points))
     inspected = any(isinstance(scheme, Inspections) for scheme in space.centre._schemes())
     if not inspected or len(space.blocks) < 2:

@@ -157,7 +157,7 @@ class SegmentRule:
             # A segment without failures repeats the busiest, so that no NaN spoils a gradient.
             busiest = profile.pick(rows, jnp.argmax(failing))
             rows = jax.tree.map(partial(jnp.where, self._live), rows, busiest)
-        self._rows, self._busiest = once(rows), busiest
+        self._rows, self._busiest = rows, busiest
         smooth = profile.rates is None and Can.UNBOUNDED in model._shortcuts.can
         crowded = None if smooth else accuracy.clustered
         self.rule = gauss(accuracy.nodes) if crowded is None else gauss(crowded, True)

@@ -153,7 +153,7 @@ def _updated_inverse(old: Iterate, move: Array, gradient: Array) -> tuple[Array,
 def next_iterate(merit: Callable[[Array], tuple[Array, PyTree]], old: Iterate, box: Box) -> Iterate:
     """Evaluate one trial of the line search, and return the new state."""
     x = once(jnp.clip(old.x + old.step * old.direction, box.low, box.high))
-    (value, outputs), gradient = once(jax.value_and_grad(merit, has_aux=True)(x))
+    (value, outputs), gradient = jax.value_and_grad(merit, has_aux=True)(x)
     on_bound = (x == box.low) | (x == box.high)
     gradient = jnp.where(on_bound, jnp.clip(gradient, -STEEPEST_SLOPE, STEEPEST_SLOPE), gradient)
     move, started = x - old.x, old.iterations > 0
@@ -161,7 +161,7 @@ def next_iterate(merit: Callable[[Array], tuple[Array, PyTree]], old: Iterate, b
     slope = jnp.sum(gradient * move)  # It is not finite unless the whole gradient is.
     wolfe = (change < _MERIT_ROUNDING) & (jnp.abs(slope) < -_SLOPE_FRACTION * predicted)
     armijo = change < _SUFFICIENT_DECREASE * jnp.minimum(predicted, 0.0)
-    accept = once(jnp.isfinite(value + slope) & (armijo | wolfe))
+    accept = jnp.isfinite(value + slope) & (armijo | wolfe)
 
     # A rejected trial also updates the inverse: across a kink, that directs the next one along it.
     update = started & (accept | (jnp.isfinite(change + slope) & old.rejected))
@@ -172,12 +172,12 @@ def next_iterate(merit: Callable[[Array], tuple[Array, PyTree]], old: Iterate, b
     stalled = review & (old.merit > old.review_merit - _LEAST_PROGRESS)
     restart = ((old.length < _SHORTEST_MOVE) | stalled) & started
     x, value, gradient, outputs = select(accept, (x, value, gradient, outputs), old[:4])
-    inverse = once(jnp.where(restart, _diagonal_inverse(x), inverse))
+    inverse = jnp.where(restart, _diagonal_inverse(x), inverse)
 
     # A slope at a bound can predict a decrease that no step gives, and hold up the other variables.
     held = (restart | (old.restart_merit < jnp.inf)) & (x - box.low < _HELD_DISTANCE)
     direction, gradient_norm = _search_direction(x, jnp.where(held, 0.0, gradient), inverse, box)
-    direction = once(jnp.where(held, 0.0, direction))
+    direction = jnp.where(held, 0.0, direction)
     backtrack = jnp.clip(0.5 * predicted / (predicted - change), _LEAST_BACKTRACK, _MOST_BACKTRACK)
     backtrack = jnp.where(backtrack > 0, backtrack, _DEFAULT_BACKTRACK)
     longest = jnp.where(accept | restart, _LONGEST_MOVE, backtrack * old.length)

@@ -197,7 +197,6 @@ def global_minimum(
     def closed(lane: Descent, incumbent: Array) -> tuple[Descent, _Ranked, Array]:
         """Return a lane in its next round or else idle, its result, and a value to record."""
         minimum, following, again = descent.end_round(lane, box)
-        again, minimum = once(again), minimum._replace(status=once(minimum.status))
         finished, result = (lane.stage == descent.ROUND_OVER) & ~again, ranked(minimum)
         value = jnp.where(finished & (minimum.status == Status.SUCCESS), minimum.value, jnp.inf)
         penalised = descent.penalised_value(lane.iterate, lane.tie_weight)
@@ -214,7 +213,7 @@ def global_minimum(
         old = state.best
         lanes, results, values = batched(lambda lane: closed(lane, old.minimum.value))(state.lanes)
         leader = results if single else take(results, jnp.argmin(results.key))
-        better = once(leader.key < old.key - _LEAST_GAIN)
+        better = leader.key < old.key - _LEAST_GAIN
         places = jnp.reshape(state.numbers, (-1, 1)) == np.arange(records)[None, :]
         values = jnp.min(jnp.where(places, jnp.reshape(values, (-1, 1)), jnp.inf), axis=0)
         return state._replace(
@@ -230,7 +229,6 @@ def global_minimum(
         solved, position = best.status == Status.SUCCESS, _count_before(idle)
         inwards = best.x + np.where(space.piecewise, 0.0, _INWARD_FRACTION) * (centre - best.x)
         neighbours = jnp.vstack([jnp.where(degenerate, inwards, jnp.nan), space.neighbours(best.x)])
-        neighbours = once(neighbours)
         exists = solved & jnp.all(jnp.isfinite(neighbours), axis=1)
         # `first`, `second` and `third` are the positions at which the sources run out.
         first = jnp.sum(candidate_merits < cutoff + effort.margin)
@@ -247,7 +245,6 @@ def global_minimum(
             most = jnp.where(redraws, records, most)
         third = jnp.maximum(second, jnp.where(solved, wanted, most) - state.starts)
         taken = idle & (position < jnp.minimum(third, records - state.starts))
-        taken, first = once((taken, first))
         nearby = taken & (position >= first) & (position < second)
         ranks = jnp.where(exists, _count_before(exists), -1)
 
@@ -264,7 +261,7 @@ def global_minimum(
             else:
                 x = screened(index)
             neighbour = jnp.sum(jnp.where((ranks == rank)[:, None], neighbours, 0.0), axis=0)
-            x = once(jnp.where(nearby, neighbour, x))
+            x = jnp.where(nearby, neighbour, x)
             offset = _offset(x, space)
             if optimizer is not None:
                 x = offset + optax_descent(
@@ -367,7 +364,7 @@ def _sorted_screen(screen: Screen, near: np.ndarray, effort: Effort) -> tuple[Ar
 def _budget(values: Array, best: Array, has_empty: Array, effort: Effort) -> Array:
     """Return how many starts to make in all, given the values of those so far."""
     bins = jnp.log(jnp.maximum(values - best, _SAME_VALUE) / _SAME_VALUE) / _BIN_WIDTH
-    in_bin = once(jnp.floor(bins))[:, None] == np.arange(_BINS, dtype=float)[None, :]
+    in_bin = jnp.floor(bins)[:, None] == np.arange(_BINS, dtype=float)[None, :]
     first_seen = jnp.min(jnp.where(in_bin, np.arange(len(values))[:, None], len(values)), axis=0)
     latest = jnp.max(jnp.where(first_seen < len(values), first_seen, 0))
     wanted = effort.patience + 2 * latest + _STARTS_FOR_EMPTY * has_empty

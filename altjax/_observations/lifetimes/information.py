@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from altjax._core import limits
-from altjax._core.kernels import masked, once
+from altjax._core.kernels import masked
 from altjax._core.parameters import Values
 from altjax._core.pytree import map_each
 from altjax._core.types import Number
@@ -98,7 +98,7 @@ def information(
 
 
 def _outer_sum(weights: Array, gradients: Array) -> Array:
-    return gram(*once((jnp.moveaxis(gradients, -1, 0), weights)))
+    return gram(jnp.moveaxis(gradients, -1, 0), weights)
 
 
 def _of_exact_times(
@@ -112,7 +112,7 @@ def _of_exact_times(
         result = _by_quadrature(model, params, profile, window, end, accuracy)
     else:
         weights = known.weights * window.at_risk(known.hazards)
-        result = Information(gram(*once((known.gradients, weights))))
+        result = Information(gram(known.gradients, weights))
     regular = shortcuts.is_regular(params)
     if Can.BOUNDED in shortcuts.can:
         regular &= ~(hazard_at(model, params, profile, stop) > -np.log(_LEAST_SURVIVING))
