@@ -47,8 +47,8 @@ def main(repeats: int = 3) -> None:
         gap = max(gap, *(abs(a[1] / b[1] - 1).max() for a, b in zip(ours, theirs, strict=True)))
     first, later, peer, peer_later = np.median(times, axis=0)
     print(f"SurPyval's whole analysis: {seconds(peer)}; answers within {gap:.0e}")
-    row("a whole analysis, nothing cached", first, peer, 1.5, gap)
-    row("the same in a later process, on other data", later, peer_later, 0.75, gap)
+    row("a whole analysis, nothing cached", first, peer, 0.9, gap)
+    row("the same in a later process, on other data", later, peer_later, 0.5, gap)
     for kind in KINDS:
         (_, first), (_, later) = first_and_later(PLAN.format(0, kind), PLAN.format(1, kind))
         row(f"a first plan, {kind}, nothing cached", float(first), peer, 1)

@@ -1,6 +1,5 @@
 """The first calls that take longest, for the table in docs/limits.md. Each has a new process."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -92,7 +91,3 @@ def measure(name: str) -> None:
 def main() -> None:
     for name in CASES:
         print(new_process(f"import long_waits; long_waits.measure({name!r})")[1], end="")
-
-
-if __name__ == "__main__":
-    measure([*CASES][int(sys.argv[1])])

@@ -12,7 +12,7 @@ import altjax as aj
 from altjax._compile import accelerator, backends
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Tests trace under `jit` and `grad` too, where altjax does not pause the collector.
+# Tests trace their own functions too, and altjax pauses the collector only within its calls.
 gc.set_threshold(100_000, 50, 100)
 aj.enable_x64()
 jax.config.update("jax_numpy_rank_promotion", "raise")

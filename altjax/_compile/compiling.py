@@ -126,8 +126,10 @@ class _Code:
         if not is_transformed():
             return self._concrete((), vectors, arrays)
         result = by_jacobian(lambda at: functools.partial(self._concrete, at), vectors, arrays)
-        # Otherwise the outermost call decides how it is compiled.
-        return self.jitted(vectors, arrays) if result is None else result
+        if result is not None:
+            return result
+        with waiting.collector_paused():  # The outermost call decides how it is compiled.
+            return self.jitted(vectors, arrays)
 
     def _concrete(self, places: Places, vectors: list[Array], arrays: list[PyTree]) -> PyTree:
         """Run it, with the Jacobian in the leaves at any `places`."""

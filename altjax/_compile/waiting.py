@@ -43,19 +43,25 @@ def _asked_for() -> str:
 
 
 @contextlib.contextmanager
-def building() -> Iterator[None]:
-    """Explain a long wait, and pause the garbage collector.
-
-    Tracing makes millions of objects, and the collector would take a fifth of its time.
-    """
+def collector_paused() -> Iterator[None]:
+    """Tracing makes millions of objects, and the collector would take a fifth of its time."""
     collecting = gc.isenabled()
     gc.disable()
     try:
-        with _explained(lambda name: f"compiling {name} for a new kind of problem ..."):
-            yield
+        yield
     finally:
         if collecting:
             gc.enable()
+
+
+@contextlib.contextmanager
+def building() -> Iterator[None]:
+    """Explain a long wait, and pause the garbage collector."""
+    with (
+        collector_paused(),
+        _explained(lambda name: f"compiling {name} for a new kind of problem ..."),
+    ):
+        yield
 
 
 def running(activity: str) -> contextlib.AbstractContextManager[None]:

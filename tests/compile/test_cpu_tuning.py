@@ -11,6 +11,7 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import altjax as aj
+from altjax._compile import UserFunction, compiled, searching
 from altjax._compile.cpu_tuning import elementary, fusion, sums
 from altjax._compile.cpu_tuning.flattening import flattened
 from altjax._compile.cpu_tuning.rows import BatchedRows
@@ -111,6 +112,44 @@ def test_batched_rows_give_what_each_gives_alone(function, chunk_size):
         expected = zip(*(jax.tree.leaves(alone(row)) for row in rows), strict=True)
         for ours, theirs in zip(jax.tree.leaves(results), expected, strict=True):
             assert_allclose(ours, np.stack(theirs), rtol=1e-12, atol=1e-13)
+
+
+@compiled
+def products(x, weights):
+    return (
+        x[0] @ weights,
+        weights.T @ x[0].T,
+        jnp.einsum("bij,bkj->bik", x, x),
+        jnp.einsum("bij,bij->i", x, x),
+        jnp.einsum("ij,bik->kjb", x[1], x),
+    )
+
+
+def test_matrix_products_are_taken_lane_by_lane(monkeypatch):
+    random, calls, contracted = np.random.default_rng(0), [], sums.contracted
+    monkeypatch.setenv("ALTJAX_CACHE_DIR", "")
+    monkeypatch.setattr(sums, "contracted", lambda *a: calls.append(1) or contracted(*a))
+    rows, weights = random.normal(size=(9, 2, 3, 11)), random.normal(size=(11, 5))
+    results = aj.sweep(lambda x: products(x, weights), rows)
+    assert len(calls) == len(results)
+    for ours, theirs in zip(results, jax.vmap(products, (0, None))(rows, weights), strict=True):
+        assert_allclose(ours, theirs, atol=1e-13)
+
+
+@pytest.mark.parametrize(("last", "exact"), [(jnp.sin, False), (jnp.floor, True)])
+def test_a_search_rounds_a_user_s_logarithm_unless_it_leads_to_a_jump(last, exact):
+    @compiled
+    def in_search(function, x):
+        with searching():
+            return function(x)
+
+    def logarithms(function):
+        graph = flattened(jax.make_jaxpr(function)(np.ones(9)), "cpu", Author.USER)
+        return [node.loose for node in graph.everything() if node.name == "log"]
+
+    function = UserFunction(lambda x: last(jnp.log(x)))
+    assert logarithms(lambda x: in_search(function, x)) == [not exact]
+    assert logarithms(lambda x: compiled(lambda f, x: f(x))(function, x)) == [False]
 
 
 def test_a_lane_that_is_off_does_not_hold_up_a_loop():

@@ -174,9 +174,10 @@ def _search(problem: Problem, formulation: AbstractFormulation, space: Space) ->
     search_space, effort = _strategy(problem, formulation, space)
     starts = search_space.points if given is None else jnp.vstack([search_space.points, given])
 
-    @searching()
     def screening() -> tuple[Array, _Assessment]:
-        return screen_points(lambda x: assess(x, COARSE, True), starts, space, objective.draw_count)
+        with searching():
+            coarse = partial(assess, accuracy=COARSE, reset=True)
+            return screen_points(coarse, starts, space, objective.draw_count)
 
     points, screened = without_derivatives(screening)
     if auxiliary:
@@ -201,11 +202,11 @@ def _search(problem: Problem, formulation: AbstractFormulation, space: Space) ->
     merits = jnp.where(usable, values + _SCREEN_PENALTY * violation(slacks), jnp.nan)
     screen = Screen(points, merits, jnp.min(jnp.where(usable, tie_breakers, jnp.inf)))
 
-    @searching()
     def multistart(objective: Objective) -> tuple[Minimum, Tally]:
-        return global_minimum(
-            objective, screen, slacks.shape[1], search_space, effort, problem.optimizer
-        )
+        with searching():
+            return global_minimum(
+                objective, screen, slacks.shape[1], search_space, effort, problem.optimizer
+            )
 
     minimum, tally = constrained_minimum(
         lambda x: scaled(assess(x, FAST, False)), multistart, points[0]

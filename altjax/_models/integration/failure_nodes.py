@@ -129,8 +129,8 @@ def among_others(alone: Sequence[Array], logs: Sequence[Array]) -> list[Array]:
     """Return each cause's density in the presence of the others, from their log survivals."""
     if len(alone) == 1:
         return list(alone)
-    before = [0.0, *itertools.accumulate(logs[:-1])]
-    after = [*reversed([*itertools.accumulate(logs[:0:-1])]), 0.0]
+    before: list[Number] = [0.0, *itertools.accumulate(logs[:-1])]
+    after: list[Number] = [*reversed([*itertools.accumulate(logs[:0:-1])]), 0.0]
     return [a * jnp.exp(b + c) for a, b, c in zip(alone, before, after, strict=True)]
 
 
@@ -245,5 +245,5 @@ def grid_panels(first: Array, head: Rule, later: Rule) -> tuple[Array, Array, np
     spare = -len(head.nodes) % height
     nodes, weights = np.pad(head.nodes, (0, spare), "edge"), np.pad(head.weights, (0, spare))
     points = jnp.hstack([first * nodes.reshape(height, -1), later.nodes])
-    weights = jnp.hstack([first * weights.reshape(height, -1), later.weights])
-    return points, weights, np.tri(count + 1, points.shape[1], k=len(nodes) // height - 1)
+    shares = jnp.hstack([first * weights.reshape(height, -1), later.weights])
+    return points, shares, np.tri(count + 1, points.shape[1], k=len(nodes) // height - 1)

@@ -124,7 +124,7 @@ def first_iterate(start: Array, outputs: PyTree) -> Iterate:
 
 def _diagonal_inverse(x: Array) -> Array:
     """Guess the inverse Hessian. Criteria steepen as a share nears 0, so small ones move less."""
-    return _DIAGONAL_SCALE * np.eye(len(x)) * (jnp.clip(x, 0.0, 1.0) + _DIAGONAL_OFFSET)[None, :]
+    return (jnp.clip(x, 0.0, 1.0) + _DIAGONAL_OFFSET)[None, :] * (_DIAGONAL_SCALE * np.eye(len(x)))
 
 
 def _search_direction(x: Array, gradient: Array, inverse: Array, box: Box) -> tuple[Array, Array]:

@@ -236,7 +236,7 @@ def global_minimum(
             first = jnp.maximum(first, jnp.minimum(effort.min_starts, usable))
         first = jnp.maximum(first - state.drawn, 0)
         second = first + jnp.maximum(jnp.sum(exists) - state.tried, 0)
-        wanted, most = 0, jnp.minimum(effort.max_starts, usable)
+        wanted, most = jnp.int64(0), jnp.minimum(effort.max_starts, usable)
         if effort.patience:
             has_empty = jnp.any(space.shares & (best.x < _EMPTY_SHARE))
             wanted = _budget(state.values, best.value, has_empty, effort)

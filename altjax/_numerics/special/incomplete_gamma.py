@@ -9,8 +9,8 @@ benchmarks/gamma_accuracy.py measures the errors, and so tests the constants.
 The form is from Prentice, A Log Gamma Model and Its Maximum Likelihood Estimation (1974).
 """
 
-import functools
 import math
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -44,7 +44,7 @@ _STIRLING_SERIES = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 36036
 _STIRLING_SHAPE = 15
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _curves(order: int, y: Array) -> list[Array]:
     """Return (e^y - 1 - y) / y^2, and its derivatives up to an order."""
     small = jnp.abs(y) < _SERIES_RADIUS
@@ -83,7 +83,7 @@ def _rule(curvature: Array, slope: Array, outwards: Array) -> tuple[Array, Array
     return unit * growth, unit * rate * (1 + growth) * weights
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _ratios(order: int, q: Array, w: Array, side: Array) -> list[Array]:
     """Return the tail on one side of w over the density at w, and its derivatives in q."""
     y = q * w
@@ -133,7 +133,9 @@ def _log_total(q: Array) -> Array:
     shift = (1 / u + _STIRLING_SHAPE - 0.5) * jnp.log1p(_STIRLING_SHAPE * u) - _STIRLING_SHAPE
     shift -= jnp.sum(jnp.log1p(steps * u[None]), axis=0)
     x = jnp.where(near, q * q, u / (1 + _STIRLING_SHAPE * u))
-    series = functools.reduce(lambda total, term: total * (x * x) + term, _STIRLING_SERIES[::-1])
+    series: Any = _STIRLING_SERIES[-1]
+    for term in _STIRLING_SERIES[-2::-1]:
+        series = series * (x * x) + term
     return np.log(2 * np.pi) / 2 + x * series + jnp.where(near, 0.0, shift)
 
 
