@@ -20,6 +20,8 @@ from altjax._core.types import PyTree
 # Each varying number costs a forward pass, where reverse mode costs about three in all. So this way
 # is for work in which compiling outweighs running: few varying numbers, among small arguments.
 _MOST_VARYING, _MOST_NUMBERS = 8, 2**12
+# Reverse mode needs no room for a Jacobian, so one of over 32 MB is left to it.
+_MOST_ENTRIES = 2**22
 
 Places: TypeAlias = tuple[int, ...]
 """The positions of some leaves."""
@@ -38,13 +40,16 @@ def with_jacobian(
         vector, unravel = ravel_pytree({at: leaves[at] for at in places})
         dependent: list[int] = []
 
-        def at(vector: Array) -> PyTree:
+        def of_vector(vector: Array) -> PyTree:
             result = function(*jax.tree.unflatten(structure, with_entries(leaves, unravel(vector))))
             _probe(jax.tree.leaves(result), lambda _, moving: dependent.extend(moving))
             return result
 
-        result, rows = jacobian_rows(at, vector)
-        return result, {at: row for at, row in enumerate(jax.tree.leaves(rows)) if at in dependent}
+        result, rows = jacobian_rows(of_vector, vector)
+        rows = {at: row for at, row in enumerate(jax.tree.leaves(rows)) if at in dependent}
+        if sum(row.size for row in rows.values()) > _MOST_ENTRIES:
+            raise NotImplementedError("The Jacobian is too large.")
+        return result, rows
 
     both.__name__ = function.__name__
     return both
@@ -74,7 +79,7 @@ def by_jacobian(
     try:
         with jax.core.eval_context():
             result, rows = concrete(tuple(varying))(*jax.tree.unflatten(structure, leaves))
-    except (TypeError, NotImplementedError):  # as for a `custom_vjp`, which has no forward mode
+    except (TypeError, NotImplementedError):  # A `custom_vjp`, say, has no forward mode.
         return None
     leaves, structure = jax.tree.flatten(result)
     dependent = {at: leaves[at] for at in rows}

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from altjax._compile import accelerator, compiled
+from altjax._compile import accelerator, compiled, eager_derivatives
 
 
 @compiled
@@ -49,6 +49,14 @@ def test_a_rule_for_reverse_mode_alone_is_used():
     tripled = jax.custom_vjp(lambda x: x)
     tripled.defvjp(lambda x: (x, None), lambda _, change: (3 * change,))
     assert jax.grad(compiled(lambda x: tripled(x) ** 2))(2.0) == 12
+
+
+def test_a_large_jacobian_is_left_to_reverse_mode(monkeypatch):
+    monkeypatch.setattr(eager_derivatives, "_MOST_ENTRIES", 10)
+    monkeypatch.setattr(eager_derivatives, "_changes", None)
+    monkeypatch.setenv("ALTJAX_CACHE_DIR", "")
+    spread = compiled(lambda x: x * np.arange(11))
+    assert jax.grad(lambda x: spread(x).sum())(1.0) == 55
 
 
 @pytest.mark.parametrize(("size", "concrete"), [(2, True), (50, False)])

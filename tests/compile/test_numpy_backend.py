@@ -178,7 +178,7 @@ def test_every_rule_is_tried():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: jnp.linalg.eigh(x[:, :3]),
+        lambda x: jnp.linalg.cholesky(x[:, :3]),
         lambda x: x * 1j,
         lambda x: x.astype(jnp.bfloat16),
         lambda x: x + jax.random.normal(jax.random.key(0)),
