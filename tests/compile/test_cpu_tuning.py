@@ -114,6 +114,23 @@ def test_batched_rows_give_what_each_gives_alone(function, chunk_size):
             assert_allclose(ours, np.stack(theirs), rtol=1e-12, atol=1e-13)
 
 
+def test_every_operation_on_two_arrays_takes_one_that_the_rows_share():
+    names = "add div eq ge gt le lt max min mul ne pow rem sub".split()  # noqa: SIM905
+
+    def both(x, shared):
+        results = [
+            getattr(lax, name)(*pair) for name in names for pair in [(x, shared), (shared, x)]
+        ]
+        added = jax.grad(lambda y: jnp.sum(y * x) + jnp.sum(y * shared))(shared)
+        return results, added, (x > 1) & (shared > 1), lax.clamp(shared, x, 2 * shared)
+
+    def function(x):
+        return both(x[0], 1.5), both(x, np.array([0.5, 1.5]))
+
+    rows = np.random.default_rng(0).uniform(0.1, 4, (5, 2))
+    jax.tree.map(assert_allclose, aj.sweep(function, rows), jax.vmap(function)(rows))
+
+
 @compiled
 def products(x, weights):
     return (

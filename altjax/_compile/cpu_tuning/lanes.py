@@ -18,7 +18,8 @@ ELEMENTWISE = frozenset(
     gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
     select_n sign sqrt square sub tanh xor""".split()  # noqa: SIM905
 )
-_SAME_SHAPES = {"clamp", "select_n"}
+# These broadcast no operand by themselves.
+_SAME_SHAPES = {"add_any", "clamp", "select_n"}
 # Their parameters name axes from the front, and leave any further one alone.
 _BY_AXIS = {
     *JOINS,
