@@ -32,7 +32,7 @@ def bare(iterations: int, objective: Any, screen: Any, constraints: int, *_: Any
         return old[0] * (1 - 1e-9 * slope), value
 
     best = jnp.nanargmin(screen.merits)
-    x, value = screen.points[best], screen.merits[best]
+    x, value = jnp.asarray(screen.points)[best], screen.merits[best]
     x, value = jax.lax.fori_loop(0, iterations, iteration, (x, value)) if iterations else (x, value)
     solution = descent.unsolved(x, constraints)._replace(value=value, status=jnp.int32(0))
     return solution, multistart.Tally(jnp.int64(1), jnp.int64(1), value, jnp.array(False))

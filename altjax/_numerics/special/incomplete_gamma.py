@@ -130,8 +130,8 @@ def _log_total(q: Array) -> Array:
     u = jnp.where(near, 1.0, q * q)
     # The recurrence of the gamma function carries a small shape to where the series holds.
     steps = np.expand_dims(np.arange(1.0, _STIRLING_SHAPE), tuple(range(1, q.ndim + 1)))
-    shift = (1 / u + _STIRLING_SHAPE - 0.5) * jnp.log1p(_STIRLING_SHAPE * u) - _STIRLING_SHAPE
-    shift -= jnp.sum(jnp.log1p(steps * u[None]), axis=0)
+    shift = (1 / u + 0.5) * jnp.log1p(_STIRLING_SHAPE * u)
+    shift += jnp.sum(jnp.log1p((_STIRLING_SHAPE - steps) / (1 / u[None] + steps)) - 1, axis=0) - 1
     x = jnp.where(near, q * q, u / (1 + _STIRLING_SHAPE * u))
     series: Any = _STIRLING_SERIES[-1]
     for term in _STIRLING_SERIES[-2::-1]:
