@@ -22,7 +22,7 @@ from altjax._models.regression_start import regression_start
 from altjax._models.relations.base import AbstractRelation
 from altjax._models.relations.one_stress import InversePower
 from altjax._numerics.quadrature import Rule, beyond_first_node
-from altjax._numerics.special.elementary import shifted, value_and_slope
+from altjax._numerics.special.elementary import running_sum, shifted, value_and_slope
 
 # Caps 1 / exposure at a node, so that its product with a zero stays zero.
 _MAX_LOG_INVERSE_EXPOSURE = 200.0
@@ -146,7 +146,7 @@ def _step_scores(
     count = len(profile)
     gained = jnp.exp(log_speed) * profile.durations(stop[0]) + SLIVER * (np.arange(count) == 0)
     earlier = jnp.where(np.tri(count, k=-1, dtype=bool), gained[None, :], 0.0)
-    z_end = jnp.log(jnp.sum(jnp.where(np.tri(count, dtype=bool), gained[None, :], 0.0), axis=1))
+    z_end = jnp.log(running_sum(gained))
     running = -life._log_survival(*jax.lax.stop_gradient((params, z_end))) < stop[1]
     hazards = -life._log_survival(params, jnp.where(running, z_end, -1.0))
     hazards = once(jnp.where(running, hazards, jnp.where(jnp.isnan(z_end), jnp.nan, stop[1])))

@@ -10,9 +10,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from altjax._core.closures import closure_converted
+from altjax._core.closures import closure_converted, nonzero_tangents, with_entries
 from altjax._core.kernels import once
 from altjax._core.pytree import take
 from altjax._core.types import PyTree
@@ -50,17 +49,14 @@ _sums = jax.custom_jvp(_derivatives_up_to, nondiff_argnums=(0, 1))
 def _(
     function: Callable[..., Array], order: int, primals: PyTree, tangents: PyTree
 ) -> tuple[PyTree, PyTree]:
-    moving = [not isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents)]
-    if order < 2 and moving[0] and not any(moving[1:]):
+    moves = nonzero_tangents(jax.tree.leaves(tangents))
+    if order < 2 and list(moves) == [0]:
         sums = _sums(function, order + 1, *primals)
         return sums[:-1], [higher @ tangents[0] for higher in sums[1:]]
     leaves, structure = jax.tree.flatten(primals)
 
     def plain(moved: dict[int, Array]) -> list[Array]:
-        given = [moved.get(place, leaf) for place, leaf in enumerate(leaves)]
+        given = with_entries(leaves, moved)
         return _derivatives_up_to(function, order, *jax.tree.unflatten(structure, given))
 
-    moves = {
-        place: tangent for place, tangent in enumerate(jax.tree.leaves(tangents)) if moving[place]
-    }
     return jax.jvp(plain, ({place: leaves[place] for place in moves},), (moves,))

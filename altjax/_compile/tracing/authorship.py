@@ -2,7 +2,8 @@
 
 A user's equations are bound under a `jax.named_scope`, which JAX keeps through its transformations.
 The scope covers everything within such an equation, down to the next call of a jitted function of
-altjax's. Within that, a user's function has its scope again.
+altjax's. Within that, a user's function has its scope again. Under `searching`, only a user's
+arithmetic that leads to a jump is kept exact.
 """
 
 import enum
